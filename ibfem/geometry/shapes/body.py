@@ -79,6 +79,8 @@ class Body(ABC):
         """The periodic box, once the body is laid out in one."""
         self.regions: dict[str, Callable[[Array], Array]] = {}
         self.frame = Frame(np.zeros(self.dimension), np.eye(self.dimension))
+        self.inner: dict[str, Body] = {}
+        """The compartments that its file holds inside it, by name, in the same `frame`."""
         self.warnings: list[str] = []
 
     @abstractmethod
