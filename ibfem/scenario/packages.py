@@ -31,6 +31,14 @@ KINDS = {
 }
 
 
+_RESERVED = frozenset(
+    {"cav", "cav_cox", "bk", "bk_cox", "sk", "ampa", "nmda", "hh_na", "hh_k", "leak", "scripted"}
+    | {"barrier_pulse", "bap_train", "glutamate", "current_injection", "voltage_clamp", "waveform"}
+    | {"buffer", "fixed_buffer", "ogb1", "fluo4", "calbindin", "pmca", "ncx"}
+)
+"""The library's names in the first release. Never add one: a user's plugin may have it."""
+
+
 class Entry(NamedTuple):
     kind: str
     plugin: Any
@@ -52,6 +60,16 @@ def is_plugin(value: Any, kind: str) -> bool:
     return named and issubclass(value, base_class(kind))
 
 
+def unshadowed(entries: list[Entry]) -> list[Entry]:
+    """Without those of the library that give way to a user's plugin of the same name."""
+
+    def gives_way(plugin: Any) -> bool:
+        return plugin.__module__.startswith("ibfem_plugins.") and plugin.name not in _RESERVED
+
+    taken = {(kind, plugin.name) for kind, plugin, _ in entries if not gives_way(plugin)}
+    return [e for e in entries if not (gives_way(e.plugin) and (e.kind, e.plugin.name) in taken)]
+
+
 @cache
 def installed() -> Installed:
     """What the entry points offer. One that fails is set aside whole, with the reason."""
@@ -69,7 +87,7 @@ def installed() -> Installed:
             manager.add(origin, modules[origin])
     while True:  # afresh after each failure, since a wrapper may have changed others' results
         with suppress(_SetAside):
-            return Installed(manager.offered(), sorted(manager.failures))
+            return Installed(unshadowed(manager.offered()), sorted(manager.failures))
 
 
 class _SetAside(BaseException):

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 from ibfem.errors import InputError, PluginError, unknown
 from ibfem.formats.text import read_text
-from ibfem.scenario.packages import KINDS, Entry, base_class, installed, is_plugin
+from ibfem.scenario.packages import KINDS, Entry, base_class, installed, is_plugin, unshadowed
 from ibfem.support import reads
 from ibfem.support.blame import cause, fault
 from ibfem.support.settings import relative_to
@@ -40,7 +40,7 @@ def find(kind: str, name_or_path: str, files: Sequence[Path] = ()) -> Any:
                 f"a file; give a {' or '.join(['.py', *suffixes])} file, or install an importer"
                 + hint
             )
-    return _named(kind, name_or_path, entries, hint)
+    return _named(kind, name_or_path, unshadowed(entries), hint)
 
 
 def suffix_claims() -> dict[tuple[str, str], dict[Any, str]]:
