@@ -170,7 +170,6 @@ def test_bad_surfaces_are_refused_with_the_place(tmp_path):
         ((points, cells[1:]), r"open: 3 edges.*from \("),
         ((spiked, cells), r"crosses itself at \("),
         ((dented, cells), r"crosses itself at \("),
-        ((np.vstack([points, points + 3]), np.vstack([cells, cells + 200])), "2 separate pieces"),
         ((points, cells + 1), "does not list"),
     ):
         with pytest.raises(InputError, match=message):

@@ -35,7 +35,7 @@ def welded(points: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def wound_outwards(points: Array, cells: Array) -> Array:
-    """The triangles, all facing out. Refuses what is not one closed, two-sided surface."""
+    """The triangles, each facing out of its piece. Refuses what is not closed and two-sided."""
     start, stop, count = cells.ravel(), np.roll(cells, -1, axis=1).ravel(), len(cells)
     edge = np.minimum(start, stop).astype(np.int64) * len(points) + np.maximum(start, stop)
     _, where, uses = np.unique(edge, return_index=True, return_counts=True)
@@ -52,13 +52,6 @@ def wound_outwards(points: Array, cells: Array) -> Array:
 
     one, other = np.argsort(edge, kind="stable").reshape(-1, 2).T
     piece = components(count, one // 3, other // 3)
-    if piece.max() > 0:
-        sizes = np.bincount(piece)
-        raise InputError(
-            f"the surface is in {len(sizes)} separate pieces; the smallest has {sizes.min()} faces "
-            f"and is at {spell(points[cells[piece == sizes.argmin()][0, 0]])}. Remove the strays, "
-            "or save each piece as a membrane of its own"
-        )
 
     # Each face appears twice, as given and flipped, linked to the neighbours that agree with it.
     clash = start[one] == start[other]
@@ -67,13 +60,16 @@ def wound_outwards(points: Array, cells: Array) -> Array:
         np.append(one // 3, one // 3 + count),
         np.append(other // 3 + count * clash, other // 3 + count * ~clash),
     )
-    if side[0] == side[count]:
+    twisted = (side[:count] == side[count:])[one // 3] & clash
+    if twisted.any():
         raise InputError(
-            f"the surface has no inside: it twists near {spell(points[start[one[clash][0]]])}; "
+            f"the surface has no inside: it twists near {spell(points[start[one[twisted][0]]])}; "
             "repair it in a mesh editor"
         )
-    cells = np.where((side[:count] == side[0])[:, None], cells, cells[:, ::-1])
-    return cells if cone_volumes(points - points[0], cells).sum() > 0 else cells[:, ::-1]
+    first = np.unique(piece, return_index=True)[1][piece]
+    cells = np.where((side[:count] == side[first])[:, None], cells, cells[:, ::-1])
+    outwards = np.bincount(piece, cone_volumes(points - points[0], cells)) > 0
+    return np.where(outwards[piece, None], cells, cells[:, ::-1])
 
 
 def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]:
