@@ -14,7 +14,7 @@ class Importer:
 
     name: ClassVar[str]
     kind: ClassVar[str]
-    """What it makes: "channel", "stimulus", "buffer" or "pump"."""
+    """What it makes: "channel", "stimulus", "buffer", "pump" or "reactions"."""
     suffixes: ClassVar[Sequence[str]]
     """As in [".nml", ".xml"]; case does not count."""
     source: ClassVar[str] = ""

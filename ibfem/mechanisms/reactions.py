@@ -1,0 +1,84 @@
+"""Reaction networks: what a [[reactions]] table names, and what it is made of."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any, ClassVar
+
+from ibfem.support.settings import Name, Positive, Settings
+from ibfem.units import Milliseconds
+
+RateLaw = Callable[[Mapping[str, Any], float], Any]
+"""A pure function of the concentrations by name, and of the time in ms.
+
+A concentration is an array in uM, or in molecules per um^2 for what lines a membrane. The function
+must look up the same names whatever their values: choose with `numpy.where`, not with `if`.
+"""
+
+
+@dataclass(frozen=True)
+class Substance:
+    """A species that a model brings. Where the scenario has one of that name, that one is used.
+
+    With `start_per_um2` it lines a membrane, and cannot diffuse. With no place of its own, it has
+    its table's.
+    """
+
+    name: str
+    start_uM: float = 0.0
+    _: KW_ONLY
+    start_per_um2: float | None = None
+    diffusion_um2_per_ms: float = 0.0
+    valence: int | None = None
+    """None takes the one that balances its reactions, or else zero."""
+    held: bool = False
+    """If so, this model's reactions neither make nor take it."""
+    compartment: str | None = None
+    membrane: str | None = None
+    region: str | None = None
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """Turns `reactants` into `products`, which count each species by name.
+
+    It runs by mass action, or by one of the two rate laws, which give its net rate. It is on a
+    membrane if it or its table names one, or if one of its species lines one. There, "Ca[inside]"
+    and "Ca[outside]" say which side is meant, and so does a compartment, as in "Ca[er]".
+    """
+
+    reactants: Mapping[str, float]
+    products: Mapping[str, float]
+    forward_uM_ms: float = 0.0
+    """In powers of uM and ms, and on a membrane also of molecules per um^2."""
+    backward_uM_ms: float = 0.0
+    _: KW_ONLY
+    rate_uM_per_ms: RateLaw | None = None
+    rate_per_um2_ms: RateLaw | None = None
+    """Turns per area of membrane."""
+    compartment: str | None = None
+    membrane: str | None = None
+    region: str | None = None
+    name: str = ""
+    """For error messages."""
+
+
+class ReactionModel(Settings):
+    """Its fields are the keys of a [[reactions]] table."""
+
+    name: ClassVar[str]
+    source: ClassVar[str] = ""
+
+    label: Name | None = None
+    compartment: Name | None = None
+    """The membrane that it lies within, or "bath". The default is every cell's cytoplasm."""
+    membrane: Name | None = None
+    """The membrane that it lies on."""
+    region: Name | None = None
+    settle: Annotated[Milliseconds, Positive] | None = None
+    """How long its own species react before the run, with all others as they are stated."""
+
+    def substances(self) -> Iterable[Substance]:
+        return ()
+
+    def reactions(self) -> Iterable[Reaction]:
+        raise NotImplementedError(f"{type(self).__name__} must define reactions()")
