@@ -145,7 +145,7 @@ class RunWriter:
 
     @_output
     def checkpoint(self, checkpoint: Checkpoint) -> None:
-        written = Written(self._traces.extent, self._events.extent, len(self._frames))
+        written = self.written
         self._traces.sync()
         self._events.sync()
         with writing(self.folder):
@@ -153,6 +153,26 @@ class RunWriter:
                 sync_folder(self.folder / names.FIELDS)
             write_checkpoint(self.folder / names.CHECKPOINT, checkpoint, written)
             sync_folder(self.folder)
+
+    @property
+    def written(self) -> Written:
+        return Written(self._traces.extent, self._events.extent, len(self._frames))
+
+    @_output
+    def rewind(self, written: Written, keep_checkpoint: bool) -> None:
+        """Cut the output back to what it once was."""
+        with writing(self.folder):
+            if not keep_checkpoint:
+                (self.folder / names.CHECKPOINT).unlink(missing_ok=True)
+            if later := range(written.frames, len(self._frames)):
+                del self._frames[written.frames :]
+                self._write_index()
+            for number in reversed(later):
+                (self.folder / frames.frame_file(number)).unlink()
+        self._traces.close()
+        self._events.close()
+        self._traces = tables.Appender(self._traces.path, written.traces)
+        self._events = tables.Appender(self._events.path, written.events)
 
     def update(self, **record_items: Any) -> None:
         """Set items of run.json."""

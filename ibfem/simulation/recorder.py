@@ -11,6 +11,7 @@ import numpy as np
 
 from ibfem.errors import InputError
 from ibfem.results import ChannelMark, Checkpoint, Geometry, RunWriter
+from ibfem.results.checkpoint import Written
 from ibfem.scenario.overrides import differences
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.scenario import Scenario, resolved
@@ -168,6 +169,14 @@ class Recorder:
 
     def checkpoint(self, checkpoint: Checkpoint) -> None:
         on_root(self._comm, lambda: self._writer and self._writer.checkpoint(checkpoint))
+
+    @property
+    def written(self) -> Written | None:
+        return self._writer.written if self._writer else None
+
+    def rewind(self, *arguments: Any) -> None:
+        """Takes the arguments of `RunWriter.rewind`."""
+        on_root(self._comm, lambda: self._writer and self._writer.rewind(*arguments))
 
     def update(self, **items: Any) -> None:
         if self._writer:
