@@ -42,8 +42,8 @@ class Reaction:
     """Turns `reactants` into `products`, which count each species by name.
 
     It runs by mass action, or by one of the two rate laws, which give its net rate. It is on a
-    membrane if it or its table names one, or if one of its species lines one. There, "Ca[inside]"
-    and "Ca[outside]" say which side is meant, and so does a compartment, as in "Ca[er]".
+    membrane if it or its table names one, or if one of its species lines one. There, a bare
+    name is on the cytosolic side, and "Ca[outside]", "Ca[bath]" or "Ca[er]" is beyond it.
     """
 
     reactants: Mapping[str, float]
@@ -60,6 +60,16 @@ class Reaction:
     region: str | None = None
     name: str = ""
     """For error messages."""
+
+
+@dataclass(frozen=True)
+class Readout:
+    """The trace NAME_inside_uM, worked out from a compartment's mean concentrations."""
+
+    name: str
+    value_uM: RateLaw
+    _: KW_ONLY
+    compartment: str | None = None
 
 
 class ReactionModel(Settings):
@@ -82,3 +92,6 @@ class ReactionModel(Settings):
 
     def reactions(self) -> Iterable[Reaction]:
         raise NotImplementedError(f"{type(self).__name__} must define reactions()")
+
+    def readouts(self) -> Iterable[Readout]:
+        return ()
