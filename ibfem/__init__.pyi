@@ -21,6 +21,10 @@ from ibfem.mechanisms.chemistry import Buffer as Buffer
 from ibfem.mechanisms.chemistry import Pump as Pump
 from ibfem.mechanisms.chemistry import Transport as Transport
 from ibfem.mechanisms.importer import Importer as Importer
+from ibfem.mechanisms.reactions import Reaction as Reaction
+from ibfem.mechanisms.reactions import ReactionModel as ReactionModel
+from ibfem.mechanisms.reactions import Readout as Readout
+from ibfem.mechanisms.reactions import Substance as Substance
 from ibfem.mechanisms.stimulus import Drive as Drive
 from ibfem.mechanisms.stimulus import Stimulus as Stimulus
 from ibfem.results import Run as Run

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ibfem.mechanisms import ChannelModel
     from ibfem.mechanisms.chemistry import Buffer, Pump
     from ibfem.mechanisms.importer import Importer
+    from ibfem.mechanisms.reactions import ReactionModel
     from ibfem.mechanisms.stimulus import Stimulus
 
 hookspec = pluggy.HookspecMarker("ibfem")
@@ -41,6 +42,12 @@ def ibfem_buffers() -> "Iterable[type[Buffer]]":
 @hookspec
 def ibfem_pumps() -> "Iterable[type[Pump]]":
     """The classes that `model` can name in a [[pumps]] table."""
+    return ()
+
+
+@hookspec
+def ibfem_reaction_models() -> "Iterable[type[ReactionModel]]":
+    """The classes that `model` can name in a [[reactions]] table."""
     return ()
 
 

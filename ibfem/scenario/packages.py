@@ -27,6 +27,7 @@ KINDS = {
     "stimulus": Kind("ibfem_stimulus_protocols", "ibfem.mechanisms.stimulus", "Stimulus"),
     "buffer": Kind("ibfem_buffers", "ibfem.mechanisms.chemistry", "Buffer"),
     "pump": Kind("ibfem_pumps", "ibfem.mechanisms.chemistry", "Pump"),
+    "reactions": Kind("ibfem_reaction_models", "ibfem.mechanisms.reactions", "ReactionModel"),
     "importer": Kind("ibfem_importers", "ibfem.mechanisms.importer", "Importer"),
 }
 

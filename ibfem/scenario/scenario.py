@@ -12,10 +12,12 @@ from pydantic import BaseModel, Field, PrivateAttr
 from ibfem.errors import InputError, unknown
 from ibfem.formats.text import read_text
 from ibfem.mechanisms.chemistry import Buffer, Pump
+from ibfem.mechanisms.reactions import ReactionModel
 from ibfem.mechanisms.stimulus import Stimulus
 from ibfem.scenario import models, overrides, registry, rest
 from ibfem.scenario.ensemble import Ensemble
 from ibfem.scenario.entries import Channels, entry, plugin_files
+from ibfem.scenario.equations import REACTIONS
 from ibfem.scenario.tables import (
     Domain,
     Membrane,
@@ -36,7 +38,16 @@ MOST_BYTES = 4 * 2**20
 MOST_NESTING = 20
 USUAL_REST = "-70 mV"
 
-_LISTS = "channels", "stimuli", "buffers", "pumps", "reservoirs", "probes", "other_membranes"
+_LISTS = (
+    "channels",
+    "stimuli",
+    "buffers",
+    "pumps",
+    "reactions",
+    "reservoirs",
+    "probes",
+    "other_membranes",
+)
 
 _open_files: ContextVar[tuple[Path, ...]] = ContextVar("open_files", default=())
 
@@ -73,6 +84,7 @@ class Scenario(Settings):
     stimuli: tuple[Annotated[Stimulus, entry("stimulus", Stimulus, "protocol")], ...] = ()
     buffers: tuple[Annotated[Buffer, entry("buffer", Buffer, "model")], ...] = ()
     pumps: tuple[Annotated[Pump, entry("pump", Pump, "model")], ...] = ()
+    reactions: tuple[Annotated[ReactionModel, REACTIONS], ...] = ()
     reservoirs: tuple[Reservoir, ...] = ()
     probes: tuple[Probe, ...] = ()
     time: Time = Field(default_factory=Time)
@@ -199,7 +211,7 @@ def _goes_without_saying(table: BaseModel) -> Iterable[str]:
     """Keys of the other model, and unset ones that format 1 lacks, so that its runs resume."""
     if isinstance(table, Membrane):
         return models.BARRIER_KEYS["membrane"] if table.model == "thin" else ["model"]
-    later = {Channels: ["spread"], Scenario: ["probes"]}
+    later = {Channels: ["spread"], Scenario: ["reactions", "probes"]}
     keys = (key for kind in later if isinstance(table, kind) for key in later[kind])
     return [key for key in keys if not getattr(table, key)]
 
