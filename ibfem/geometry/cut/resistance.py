@@ -1,6 +1,7 @@
 """Open ends as edges, and the cytoplasm's resistance over its resistivity, in 1/um."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -66,7 +67,7 @@ def resistance_to_end(cells: CutCells, nodes: Array, end: int | Sequence[int]) -
     current = _evenly(cells, nodes)
     if current[np.bincount(part, ground)[part] == 0].any():
         return np.inf
-    return _power(cells, part, current, ground)
+    return float(current @ voltages(cells, current, ground))
 
 
 def resistance_between(cells: CutCells, one: Array, other: Array) -> float:
@@ -75,7 +76,7 @@ def resistance_between(cells: CutCells, one: Array, other: Array) -> float:
     current = _evenly(cells, one) - _evenly(cells, other)
     if np.abs(np.bincount(part, current)).max() > 1e-9:
         return np.inf
-    return _power(cells, part, current, np.zeros(cells.nodes))
+    return float(current @ voltages(cells, current, np.zeros(cells.nodes)))
 
 
 def _evenly(cells: CutCells, nodes: Array) -> Array:
@@ -86,8 +87,28 @@ def _evenly(cells: CutCells, nodes: Array) -> Array:
     return volume / volume.sum()
 
 
-def _power(cells: CutCells, part: Array, current: Array, ground: Array) -> float:
-    """Current times voltage, by conjugate gradients with one coarse level."""
+def among(cells: CutCells, nodes: Array) -> CutCells:
+    """Some nodes, in ascending order, with the edges between them. The patches are not chosen."""
+    number = np.full(cells.nodes, -1)
+    number[nodes] = np.arange(len(nodes))
+    tail, head = number[cells.tail], number[cells.head]
+    kept = (tail >= 0) & (head >= 0)
+    return replace(
+        cells,
+        index=cells.index[nodes],
+        volume=cells.volume[nodes],
+        centroid_um=cells.centroid_um[nodes],
+        membrane=cells.membrane[nodes],
+        tail=tail[kept],
+        head=head[kept],
+        axis=cells.axis[kept],
+        aperture=cells.aperture[kept],
+    )
+
+
+def voltages(cells: CutCells, current: Array, ground: Array) -> Array:
+    """With each node's conductance to ground given, by conjugate gradients on two levels."""
+    part = components(cells.nodes, cells.tail, cells.head)
     # No net current enters a part that floats, so grounding one of its nodes changes nothing.
     first = np.unique(part, return_index=True)[1][np.bincount(part, ground) == 0]
     ground = ground.astype(float)
@@ -115,4 +136,4 @@ def _power(cells: CutCells, part: Array, current: Array, ground: Array) -> float
     voltage, failed = cg(matrix, current, M=guess, atol=0.0, maxiter=5000)
     if failed:
         raise SolverError("the cytoplasm's resistance did not converge; try another cell size")
-    return float(current @ voltage)
+    return voltage

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
+from operator import or_
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,6 +14,9 @@ from ibfem.errors import InputError, unknown
 from ibfem.geometry.cut.cells import MEMBRANE
 from ibfem.geometry.shapes.arrays import Array, dot, length, spell
 from ibfem.geometry.shapes.rays import winding
+
+Contains = Callable[[Array], Array]
+"""Tells which points of the box are in a region."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,14 @@ class Frame:
         return (stated_um - self.origin_um) @ self.axes.T
 
 
+def any_of(regions: Sequence[Contains]) -> Contains:
+    return lambda at: reduce(or_, (each(at) for each in regions), np.zeros(len(at), bool))
+
+
+def without(whole: Contains, part: Contains) -> Contains:
+    return lambda at: whole(at) & ~part(at)
+
+
 def tangents_of(normal: Array) -> Array:
     if normal.shape[-1] == 2:
         return np.stack([-normal[..., 1], normal[..., 0]], axis=-1)[..., None, :]
@@ -77,7 +89,9 @@ class Body(ABC):
         """The point that angles are measured about."""
         self.size_um: Array | None = None
         """The periodic box, once the body is laid out in one."""
-        self.regions: dict[str, Callable[[Array], Array]] = {}
+        self.regions: dict[str, Contains] = {}
+        self.implied: Callable[[str], dict[str, Contains]] = lambda name: {}
+        """The regions that come into being when this one is named. Each costs time and columns."""
         self.frame = Frame(np.zeros(self.dimension), np.eye(self.dimension))
         self.inner: dict[str, Body] = {}
         """The compartments that its file holds inside it, by name, in the same `frame`."""
@@ -104,16 +118,24 @@ class Body(ABC):
         stated = self.frame.stated(self.points_um)
         return f"{spell(stated.min(axis=0))} to {spell(stated.max(axis=0))} um"
 
+    def mention(self, region: str) -> None:
+        """Define a region that is not yet defined, if the shape implies one of this name."""
+        if region.lower() not in ("all", *map(str.lower, self.regions)):
+            for name, contains in self.implied(region.lower()).items():
+                self.regions.setdefault(name, contains)
+
     def region_mask(self, name: str, points_um: Array) -> Array:
         """Which points lie in a region. Regions are volumes, and span both sides of the wall."""
         if name.lower() == "all":
             return np.ones(len(points_um), dtype=bool)
+        self.mention(name)
         for known, contains in self.regions.items():
             if known.lower() == name.lower():
                 return contains(self._nearest_image(np.asarray(points_um)))
         raise InputError(
             f"{unknown('region', name, ['all', *self.regions])}. A mushroom has head, neck, "
-            "dendrite and psd; on any shape, state your own under the membrane's `regions`"
+            "dendrite and psd, and `ibfem inspect` names the parts of a mesh; on any shape, state "
+            "your own under the membrane's `regions`"
         )
 
     def depth_um(self, axes_um: Sequence[Array], limit_um: float) -> Array:

@@ -13,6 +13,7 @@ from ibfem.geometry.shapes.arrays import Array, spell
 from ibfem.geometry.shapes.body import Body
 from ibfem.geometry.shapes.builtin import Circle, Cylinder, Ellipse
 from ibfem.geometry.shapes.curve import Tube
+from ibfem.geometry.shapes.dendrite import Dendrite
 from ibfem.geometry.shapes.file import FileShape
 from ibfem.geometry.shapes.mushroom import Mushroom
 from ibfem.geometry.shapes.shape import Shape, coordinates
@@ -25,6 +26,7 @@ _SHAPES: dict[str, type[Shape]] = {
     "ellipsoid": Ellipse,
     "cylinder": Cylinder,
     "mushroom": Mushroom,
+    "dendrite": Dendrite,
     "file": FileShape,
 }
 
