@@ -35,6 +35,17 @@ class LiveChannels:
         self._last_levels = [0.0] * len(plan.channels)
         self._levels, self._expected_mV = self._last_levels, np.zeros(0)
         self.columns = [f"{channel.name}_open" for channel in plan.channels]
+        self.passing = [1.0] * len(plan.channels)
+        """The share of each one's level that a blocker leaves. It gates all the same."""
+
+    @property
+    def levels(self) -> list[float]:
+        """As last proposed. Set them back to withdraw a proposal."""
+        return self._levels
+
+    @levels.setter
+    def levels(self, levels: list[float]) -> None:
+        self._levels = levels
 
     def _conditions(
         self, voltage_mV: float, inside: Any, outside: Any, ligand_uM: Any
@@ -114,7 +125,9 @@ class LiveChannels:
         for k in chosen:
             if k not in self._clusters.readers:
                 self._passages[k] = self._channels[k].propose(step, self._at[k])
-        self._clusters.propose(step, self._sharpened, voltage_mV, self._at, self._passages, chosen)
+        self._clusters.propose(
+            step, self._sharpened, voltage_mV, self._at, self._passages, chosen, self.passing
+        )
 
     def revise(self, step: Step, voltage_mV: np.ndarray) -> list[float] | None:
         """Propose again where the solved voltage is a surprise, with the same random numbers.
@@ -142,7 +155,7 @@ class LiveChannels:
     def _share(self) -> list[float]:
         everyone = self._from_all([self._passages[k][:2] for k in self._mine])
         self._visits = [visits for _, visits in everyone]
-        return [level for level, _ in everyone]
+        return [level * share for (level, _), share in zip(everyone, self.passing, strict=True)]
 
     def accept(self, step: Step) -> list[Event]:
         """Move to the step's end as proposed; returns the changes of state in order of time."""
@@ -152,6 +165,7 @@ class LiveChannels:
         for k, (placed, visits) in enumerate(zip(self._plan.channels, self._visits, strict=True)):
             for time_ms, state, level in visits:
                 if state != self._states[k]:
+                    level *= self.passing[k]
                     events.append((time_ms, placed.name, self._states[k], state, level))
                     self._states[k] = state
         return sorted(events, key=lambda event: event[0])

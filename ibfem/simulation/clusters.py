@@ -75,6 +75,7 @@ class Clusters:
         at: Mapping[int, Conditions],
         passages: dict[int, Passage],
         changed: Sequence[int],
+        passing: Sequence[float],
     ) -> None:
         """Put the readers' among the `passages`, for each cluster with a `changed` member."""
         labels = dict.fromkeys(self._labels[changed].tolist()) if self._clusters else ()
@@ -83,7 +84,7 @@ class Clusters:
         gains_uM, shut_uM = [], {}
         for i, chosen in self._pairs.items():
             without, gains = sharpened.prompt_uM(i, voltage_mV)
-            gains_uM += gains[chosen].tolist()
+            gains_uM += (gains * np.take(passing, sharpened.near[i].pore))[chosen].tolist()
             shut_uM[self._names[i]] = without.tolist()
         for cluster in clusters:
             shut = {}
