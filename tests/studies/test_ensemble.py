@@ -75,6 +75,12 @@ def whole(tmp_path_factory):
     return ibfem.load_ensemble(folder / "out")
 
 
+def test_it_displays_itself_in_a_notebook(whole):
+    html = whole._repr_html_()
+    assert "4 of 4 runs finished" in html and '<img width="720" alt="samples"' in html
+    assert "=1,&lt;i&gt;" in html and "<i>" not in html
+
+
 def test_a_sample_is_the_run_with_its_seed(whole, file, run):
     samples = whole.samples
     assert samples[["condition", "seed"]].to_numpy().tolist() == [

@@ -16,6 +16,7 @@ from ibfem.studies.ensemble import courses, folder
 from ibfem.studies.ensemble.headlines import WHOLE, headlines, reading_titles, unit
 from ibfem.studies.ensemble.result import EnsembleResult, write_table
 from ibfem.studies.ensemble.statistics import describe
+from ibfem.support.notebook import cards
 from ibfem.viz.report import HEAD
 from ibfem.viz.style import DPI, INK, colour, fit, styled
 
@@ -134,14 +135,9 @@ def _shown(result: EnsembleResult) -> dict[str, str]:
     return WHOLE
 
 
-def write_report(result: EnsembleResult) -> None:
-    record, failures = result.record, result.failures
-    title = escape(record["title"] or result.folder.name)
-    parts = [
-        f"{HEAD}{_STYLE}<title>{title}</title>\n<h1>{title}</h1>",
-        f'<p class="quiet">{len(result.samples)} of {record["runs"]} runs finished</p>',
-        f"<p>{escape(record['description'])}</p>",
-    ]
+def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list[pd.DataFrame]]:
+    """As HTML, with the pictures in it by file name, and the comparisons."""
+    failures, parts, pictures = result.failures, [], {}
     if not failures.empty:
         parts += [
             f'<p class="note">{len(failures)} failed, and are left out of the statistics. If they '
@@ -152,25 +148,54 @@ def write_report(result: EnsembleResult) -> None:
     readings = {
         name: text for name, text in reading_titles(shown).items() if name in result.samples
     }
-    if readings and (image := courses.picture(result, shown)):
-        replace(result.folder / folder.COURSES, image)
+    if not readings:
+        return parts, pictures, []
+    if image := courses.picture(result, shown):
+        pictures[folder.COURSES] = image
         parts.append(
             f'<figure><img alt="time courses" src="data:image/png;base64,'
             f'{b64encode(image).decode()}"><figcaption>Means of up to {courses.MOST_SAMPLES} runs, '
             f"with their standard error. <code>{folder.COURSES}</code></figcaption></figure>"
         )
-    if readings:
-        image = _picture(result, readings)
-        replace(result.folder / folder.PICTURE, image)
-        comparisons = {reading: result.compare(reading) for reading in readings}
-        write_table(result.folder / folder.COMPARISONS, pd.concat(comparisons.values()))
-        parts += [
-            f'<figure><img alt="samples" src="data:image/png;base64,{b64encode(image).decode()}">'
-            "<figcaption>A dot is a run, and a line joins runs of one seed. Squares are means, "
-            f"with 95 % intervals. <code>{folder.PICTURE}</code></figcaption></figure>",
-            f'<p class="quiet">{_METHOD}</p>',
-            *(_section(result, name, text, comparisons[name]) for name, text in readings.items()),
-        ]
-    replace(
-        result.folder / folder.REPORT, "\n".join([*parts, "</html>\n"]).encode(errors="replace")
+    pictures[folder.PICTURE] = image = _picture(result, readings)
+    comparisons = {reading: result.compare(reading) for reading in readings}
+    parts += [
+        f'<figure><img alt="samples" src="data:image/png;base64,{b64encode(image).decode()}">'
+        "<figcaption>A dot is a run, and a line joins runs of one seed. Squares are means, "
+        f"with 95 % intervals. <code>{folder.PICTURE}</code></figcaption></figure>",
+        f'<p class="quiet">{_METHOD}</p>',
+        *(_section(result, name, text, comparisons[name]) for name, text in readings.items()),
+    ]
+    return parts, pictures, list(comparisons.values())
+
+
+def _progress(result: EnsembleResult) -> str:
+    return f"{len(result.samples)} of {result.record['runs']} runs finished"
+
+
+def display(result: EnsembleResult) -> str:
+    """The report's findings, for a notebook."""
+    return cards.card(
+        result.record["title"] or "Ensemble",
+        [str(result.folder), _progress(result)],
+        [],
+        cards.paragraph(result.record["description"]),
+        *(part.replace("<img ", '<img width="720" ') for part in _findings(result)[0]),
     )
+
+
+def write_report(result: EnsembleResult) -> None:
+    findings, pictures, comparisons = _findings(result)
+    for name, image in pictures.items():
+        replace(result.folder / name, image)
+    if comparisons:
+        write_table(result.folder / folder.COMPARISONS, pd.concat(comparisons))
+    title = escape(result.record["title"] or result.folder.name)
+    parts = [
+        f"{HEAD}{_STYLE}<title>{title}</title>\n<h1>{title}</h1>",
+        f'<p class="quiet">{_progress(result)}</p>',
+        f"<p>{escape(result.record['description'])}</p>",
+        *findings,
+        "</html>\n",
+    ]
+    replace(result.folder / folder.REPORT, "\n".join(parts).encode(errors="replace"))

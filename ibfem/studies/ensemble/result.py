@@ -60,6 +60,11 @@ class EnsembleResult:
     def __repr__(self) -> str:
         return f"<EnsembleResult {self.folder}: {self.record['status']}>"
 
+    def _repr_html_(self) -> str:
+        from ibfem.studies.ensemble.charts import display
+
+        return display(self)
+
     @cached_property
     def samples(self) -> pd.DataFrame:
         """A row for each finished run: `condition`, `seed`, the swept keys, then its readings."""
