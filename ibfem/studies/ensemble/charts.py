@@ -137,7 +137,7 @@ def _shown(result: EnsembleResult) -> dict[str, str]:
 
 def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list[pd.DataFrame]]:
     """As HTML, with the pictures in it by file name, and the comparisons."""
-    failures, parts, pictures = result.failures, [], {}
+    failures, parts, pictures = result.failures, [], dict[str, bytes]()
     if not failures.empty:
         parts += [
             f'<p class="note">{len(failures)} failed, and are left out of the statistics. If they '
