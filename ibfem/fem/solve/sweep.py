@@ -36,6 +36,8 @@ class Sweep:
         """For each solute, a concentration too small to need relative accuracy."""
         self.sources: list[Source] = []
         self.constraints: list[Constraint] = []
+        self.end_ms = 0.0
+        """Of the step being solved."""
         self._rhs, self._part, self._target = np.zeros((3, self._size))
 
     def begin(self, old: np.ndarray, dt: float, electrodes: Sequence[Electrode]) -> None:
@@ -43,6 +45,7 @@ class Sweep:
         self._old, self._dt, self._electrodes = old, dt, electrodes
         self.terms: list[Source] = [*self.sources, *electrodes]
         for source in self.sources:
+            source.end_ms = self.end_ms  # type: ignore[attr-defined, unused-ignore]
             if source.begin(old, dt):
                 self._jacobians.drift_kT = np.inf
 
