@@ -16,6 +16,8 @@ class LongSteps:
     interpolated state is positive and conserves mass and charge, as its two ends do.
     """
 
+    SAVED = "length", "left"
+
     def __init__(self, stepper: Stepper, dt: float, longest: int, tolerance: float) -> None:
         self._stepper, self._dt, self._longest, self._tolerance = stepper, dt, longest, tolerance
         self.ahead = np.zeros_like(stepper.electrolyte.state)
