@@ -40,6 +40,7 @@ class Fields:
         self.failed_attempts = 0
         self.inputs: tuple[list[float], Stimulation] = [], Stimulation()
         self._electrodes: list[Electrode] = []
+        self._inputs_hold = False
         self._reservoirs = [self.membrane.reservoir(each) for each in plan.scenario.reservoirs]
         self._state_before = np.zeros_like(self.electrolyte.state)
 
@@ -70,6 +71,7 @@ class Fields:
             stepper.linearise(time.step)
         stepper.expect_change(np.inf)
         stepper.sweeps = 0
+        self.inputs = self.electrolyte.levels.tolist(), Stimulation()
         within = ~np.isin(self.membrane.labels, self.membrane.boundaries)
         self.audit = ConservationAudit(plan.network, self.electrolyte, within)
         return measured
@@ -89,7 +91,7 @@ class Fields:
         self.stepper.balance = Balance(e, labels, count, self.membrane.boundaries, within)
 
     def take_inputs(self, levels: list[float], stimulation: Stimulation) -> None:
-        self.inputs = levels, stimulation
+        self.inputs, self._inputs_hold = (levels, stimulation), True
         self._electrodes = self.membrane.take(levels, stimulation)
         if self.long_steps:
             self.long_steps.interrupt()
@@ -98,8 +100,8 @@ class Fields:
         """One time step, with each channel at a share of its full conductance."""
         dt = self.plan.scenario.time.step
         np.copyto(self._state_before, self.electrolyte.state)
-        self._audit_before = dict(vars(self.audit))
-        if self.inputs != (levels, stimulation):
+        self._before = dict(vars(self.audit)), self.stepper.rates
+        if not self._inputs_hold or self.inputs != (levels, stimulation):
             self.take_inputs(levels, stimulation)
         try:
             if self.long_steps:
@@ -116,10 +118,11 @@ class Fields:
         e = self.electrolyte
         moved = self.partition.max(abs(e.potential - self._state_before[-1]).max())[0]
         np.copyto(e.state, self._state_before)
-        vars(self.audit).update(self._audit_before)
+        audit, self.stepper.rates = self._before
+        vars(self.audit).update(audit)
         self.stepper.expect_change(moved)
         self.stepper.predictor.forget()
-        self.inputs = [], Stimulation()
+        self._inputs_hold = False
         if self.long_steps:
             self.long_steps.interrupt()
 

@@ -1,12 +1,13 @@
 """What all of a run's stimuli ask for in one step, added up and checked."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ibfem.errors import InputError
 from ibfem.mechanisms import Step
-from ibfem.mechanisms.stimulus import Drive
+from ibfem.mechanisms.stimulus import Drive, Stimulus
 from ibfem.scenario.network import Network
 from ibfem.scenario.scenario import Scenario
 from ibfem.scenario.thin.layout import ThinLayout
@@ -50,10 +51,26 @@ class Stimuli:
         self._membrane, self._network = scenario.membrane, network
         self._targets, self._ends = Targets(thin), len(thin.ends) if thin else 0
         self._stimuli = [stimulus.model_copy(deep=True) for stimulus in scenario.stimuli]
+        self.added: tuple[Stimulus, ...] = ()
+        """By hand. These are the user's own objects, not copies."""
 
     def at(self, step: Step) -> Stimulation:
+        return self._sum([*self._stimuli, *self.added], step)
+
+    def rehearse(self, stimulus: Stimulus, step: Step) -> None:
+        """Raise what a copy of it would, alone in this step."""
+        self._sum([stimulus.model_copy(deep=True)], step)
+
+    def adding(self, total: Stimulation, drives: Sequence[Drive]) -> Stimulation:
+        if drives:
+            total = Stimulation(**asdict(total))
+            for drive in drives:
+                self._add(total, drive)
+        return total
+
+    def _sum(self, stimuli: list[Stimulus], step: Step) -> Stimulation:
         total = Stimulation(end_mV=[None] * self._ends)
-        for stimulus in self._stimuli:
+        for stimulus in stimuli:
             with blame(stimulus, f"driving the step at {step.start_ms:g} ms"):
                 drive = stimulus.drive(step)
                 if not isinstance(drive, Drive):
@@ -129,12 +146,12 @@ class Stimuli:
 
     def save(self) -> list[Any]:
         saved = []
-        for stimulus in self._stimuli:
+        for stimulus in *self._stimuli, *self.added:
             with blame(stimulus, "saving its state"):
                 saved.append(stimulus.save_state())
         return saved
 
     def restore(self, saved: list[Any]) -> None:
-        for stimulus, state in zip(self._stimuli, saved, strict=True):
+        for stimulus, state in zip([*self._stimuli, *self.added], saved, strict=True):
             with blame(stimulus, "restoring its state"):
                 stimulus.restore_state(state)

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from ibfem.errors import IbfemError
 
@@ -29,28 +29,48 @@ def on_root(comm: Any, action: Callable[[], _T]) -> _T:
     return result  # type: ignore[no-any-return]
 
 
-@contextmanager
-def together(comm: Any) -> Iterator[Any]:
-    """An error that all ranks meet is raised on all. One that only some meet ends the job.
+class Team:
+    """The ranks of `comm`, on a duplicate of it where no message of the caller's can be met."""
 
-    Gives a duplicate of `comm` to work on, on which no message of the caller's can be met.
-    """
-    own, meeting = comm.Dup(), comm.Dup()
-    try:
-        yield own
-    except BaseException as error:
-        request, deadline = meeting.Ibarrier(), time.monotonic() + _PATIENCE_S
+    def __init__(self, comm: Any) -> None:
+        self.comm, self._meeting, self.root = comm.Dup(), comm.Dup(), comm.rank == 0
+        self._met: BaseException | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._meeting.Free()
+        self.comm.Free()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.meet(error)
+            raise
+
+    def meet(self, error: BaseException) -> None:
+        """Returns if all ranks have met an error. One that only some meet ends the job."""
+        if error is self._met or self.comm.size == 1:
+            return
+        self._met = error
+        request, deadline = self._meeting.Ibarrier(), time.monotonic() + _PATIENCE_S
         while not request.Test():
             if time.monotonic() > deadline:
                 if isinstance(error, IbfemError):
-                    print(f"error on rank {comm.rank}: {error}", file=sys.stderr)
+                    print(f"error on rank {self.comm.rank}: {error}", file=sys.stderr)
                 else:
-                    traceback.print_exc()
+                    traceback.print_exception(error)
                 sys.stderr.flush()
                 time.sleep(0.2)  # lets the launcher pass the message on
-                comm.Abort(1)
+                self.comm.Abort(1)
             time.sleep(0.01)
-        raise
-    finally:
-        meeting.Free()
-        own.Free()
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[Any]:
+    """Gives a team's communicator, for one piece of work."""
+    with Team(comm) as team, team.together():
+        yield team.comm

@@ -69,10 +69,10 @@ def simulation(scenario):
     from mpi4py import MPI
 
     from ibfem.scenario.plan import Plan
-    from ibfem.simulation.loop import Simulation
+    from ibfem.simulation.loop import TimeLoop
 
     with ExitStack() as cleanup:
-        yield Simulation(Plan(scenario), MPI.COMM_SELF, cleanup)
+        yield TimeLoop(Plan(scenario), MPI.COMM_SELF, cleanup)
 
 
 def assembler(grid, kind="kernel", kernel_width_um=0.1):

@@ -53,6 +53,7 @@ class BarrierMembrane(Membrane):
         e = Electrolyte(
             self._assembler, [s.valence for s in solutes], [s.diffusion_um2_per_ms for s in solutes]
         )
+        e.levels = np.zeros(len(plan.channels))
         self.compartments = parts = Compartments(plan, block, e)
         self.labels, self.boundaries, self.cytoplasm = parts.labels, [], parts.inside[0]
         self.barriers = Barriers(plan, block, e)
@@ -132,6 +133,7 @@ class BarrierMembrane(Membrane):
         return membrane + 1, self.compartments.named(membrane, stated.region)
 
     def _set_barriers(self, levels: list[float], stimulation: Stimulation) -> None:
+        self.stepper.electrolyte.levels = np.array(levels)
         if moved := self.barriers.set(stimulation.amplitudes, self.calibration.openings(levels)):
             self.stepper.expect_change(moved)
             self.coefficients_moved()

@@ -1,0 +1,176 @@
+"""A simulation's run folder: its record, and frames and checkpoints on schedule."""
+
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ibfem.errors import InputError
+from ibfem.results import holds_run, stored_record
+from ibfem.results.checkpoint import Written
+from ibfem.results.folder import check_free
+from ibfem.scenario.plan import Plan
+from ibfem.simulation import recorder
+from ibfem.simulation.history import Link
+from ibfem.support import memory, stack
+from ibfem.support.parallel import on_root
+
+if TYPE_CHECKING:
+    from ibfem.simulation.loop import TimeLoop
+
+_FRAMES = {2: 50, 3: 20}
+_CHECKPOINT_EVERY_S = 10.0
+BY_HAND = "changed_by_hand"
+
+
+class Output:
+    """Made before the set-up, so that a folder is refused at once. Every rank makes the calls."""
+
+    def __init__(self, plan: Plan, comm: Any, folder: Path, resume: bool, overwrite: bool) -> None:
+        self._plan, self._comm, self.folder, self._overwrite = plan, comm, folder, overwrite
+        self._record = recorder.statement(plan.scenario)
+        self._resume = on_root(comm, lambda: self._check_folder(resume))
+        self.recorder = recorder.Recorder(comm)
+        output, time_table = plan.scenario.output, plan.scenario.time
+        frames = _FRAMES[plan.grid.dimension]
+        self._frame_steps, self._checkpoint_steps = (
+            {"auto": auto, "never": 0}[every]
+            if isinstance(every, str)
+            else max(1, round(every / time_table.step))
+            for every, auto in [
+                (output.fields_every, math.ceil(plan.steps / frames)),
+                (output.checkpoint_every, plan.steps),
+            ]
+        )
+        self._checkpoint_due = math.inf
+        self._framed: list[int] = []
+        """The steps after which frames were written, since the folder was opened."""
+        self._checkpointed = 0
+        self._changes: list[dict[str, Any]] = []
+        self._geometry: Any = None
+
+    def _check_folder(self, resume: bool) -> bool:
+        """Returns whether there is a run to resume."""
+        plan, folder = self._plan, self.folder
+        if not (resume and holds_run(folder)):
+            check_free(folder, self._overwrite)
+            return False
+        stored = stored_record(folder)
+        if changes := stored.get(BY_HAND):
+            raise InputError(
+                f"{folder} cannot be resumed, as it was changed by hand and its scenario no longer "
+                f"describes it (at {changes[0]['time_ms']:g} ms: {changes[0]['change']}). Run the "
+                "script that made it again, or start a new run in another folder"
+            )
+        recorder.refuse_changed_model(folder, stored, self._record)
+        if stored.get("steps", 0) > plan.steps:
+            raise InputError(
+                f"{folder} has already reached {plan.step(stored['steps']).start_ms:g} ms; to "
+                "extend it, set time.end later than that"
+            )
+        return True
+
+    def prepare(self) -> None:
+        """A thin geometry comes first, so that its scratch and the solver's never add."""
+        if self._plan.thin and not self._resume:
+            self._geometry = recorder.geometry(self._plan, None)
+
+    def open(self, loop: "TimeLoop", warnings: list[str], seconds_setup: float) -> None:
+        self._loop, plan, self._warnings = loop, self._plan, warnings
+        record = self._record | {
+            "status": "running",
+            "warnings": warnings,
+            "versions": stack.versions(),
+            "ranks": self._comm.size,
+            "cells": plan.grid.shape,
+            "measured": loop.measured,
+            "seconds_setup": seconds_setup,
+            **self._progress(),
+        }
+        if not self._resume:
+            geometry = self._geometry or recorder.geometry(plan, loop.fields.membrane.depth_um())
+            self.recorder.create(self.folder, record, geometry, loop.columns, self._overwrite)
+            self._geometry = None
+        elif checkpoint := self.recorder.resume(self.folder, record):
+            loop.restore(checkpoint)
+            self._framed, self._checkpointed = [checkpoint.step], checkpoint.step
+            self.recorder.update(**self._progress())
+        self._headers = self.recorder.written
+        self._schedule_checkpoint(0.0)
+
+    def _progress(self) -> dict[str, Any]:
+        loop = self._loop
+        done = {"steps": loop.steps_done, "seconds_stepping": loop.seconds_stepping}
+        done["peak_memory_GB"] = self._comm.allreduce(memory.peak_bytes()) / 1e9
+        return done | loop.fields.report()
+
+    def _schedule_checkpoint(self, last_took_s: float) -> None:
+        if self._plan.scenario.output.checkpoint_every == "auto":
+            self._checkpoint_due = time.monotonic() + max(_CHECKPOINT_EVERY_S, 30 * last_took_s)
+
+    @property
+    def checkpoint_is_due(self) -> bool:
+        """By this rank's clock."""
+        return time.monotonic() > self._checkpoint_due
+
+    def _frame(self) -> None:
+        loop = self._loop
+        if self._frame_steps and self._framed[-1:] != [loop.steps_done]:
+            self.recorder.frame(loop.time_ms, loop.fields.frame())
+            self._framed.append(loop.steps_done)
+
+    def checkpoint(self) -> None:
+        """A run that was changed by hand gets none, as it cannot be resumed."""
+        began, loop = time.monotonic(), self._loop
+        if not self._changes and self._checkpointed != loop.steps_done:
+            self.recorder.checkpoint(loop.checkpoint())
+            self._checkpointed = loop.steps_done
+        self.recorder.update(**self._progress())
+        self._schedule_checkpoint(time.monotonic() - began)
+
+    def before_step(self) -> None:
+        if self._loop.steps_done == 0:  # not sooner, since its fields may yet be set
+            self._frame()
+
+    def tell(self, changes: list[dict[str, Any]]) -> None:
+        """Of the changes by hand, before any output shows them."""
+        if changes is not self._changes and (changes or self._changes):
+            on_root(self._comm, lambda: self.recorder.update(**{BY_HAND: changes}))
+            self._changes = changes
+
+    def after_step(self, due: bool) -> None:
+        done, every = self._loop.steps_done, self._checkpoint_steps
+        last = done == self._plan.steps
+        if self._frame_steps and (last or done % self._frame_steps == 0):
+            self._frame()
+        if every and (last or due or done % every == 0):
+            self.checkpoint()
+
+    def rewind(self, written: Written | None, shared: int, links: Sequence[Link]) -> None:
+        """Go back to `written`, whose first `shared` rows are in the folder.
+
+        If those are not all its rows, `links` has them all.
+        """
+        self._framed = [step for step in self._framed if step < shared]
+        if not (keep := self._checkpointed < shared):
+            self._checkpointed = 0
+        written = self._headers if links else written
+        self.recorder.rewind(written and written._replace(frames=len(self._framed)), keep)
+        for link in links:
+            for time_ms, *event in link.events:
+                self.recorder.events(time_ms, [tuple(event)])
+            self.recorder.row(link.row)
+
+    def finish(self, doubts: list[str]) -> None:
+        """The checkpoint comes first, so that a resumed run drops a frame that is off schedule."""
+        if self._checkpoint_steps:
+            self.checkpoint()
+        self._frame()
+        told = [f"changed by hand at {c['time_ms']:g} ms: {c['change']}" for c in self._changes]
+        told[5:] = [f"and {len(told) - 5} more changes by hand"] * (len(told) > 5)
+        self.recorder.update(
+            status="finished" if self._loop.steps_done >= self._plan.steps else "stopped",
+            warnings=[*self._warnings, *doubts, *told],
+            **self._progress(),
+        )

@@ -1,0 +1,219 @@
+"""A run from its set-up to its close: checks, ranks, signals, failures and output.
+
+`Simulation` and `simulate` both step through this.
+"""
+
+import sys
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ibfem.errors import IbfemError, InputError
+from ibfem.mechanisms.stimulus import Drive
+from ibfem.results import holds_run
+from ibfem.scenario.plan import Plan
+from ibfem.scenario.scenario import Scenario
+from ibfem.simulation.history import History
+from ibfem.simulation.output import Output
+from ibfem.support import interrupts, memory, stack
+from ibfem.support.parallel import Team, on_root
+
+if TYPE_CHECKING:
+    from ibfem.simulation.loop import TimeLoop
+
+
+class Session:
+    """Every rank makes the same calls. Between them it holds no signal and limits no thread."""
+
+    def __init__(
+        self,
+        scenario: Scenario | str | Path,
+        out: str | Path | None,
+        seed: int | None,
+        comm: Any,
+        whole_run: tuple[bool, bool] | None = None,
+    ) -> None:
+        """`whole_run` is (resume, overwrite). Such a run keeps its traces in the folder alone."""
+        stack.require_solver()
+        from mpi4py import MPI
+        from threadpoolctl import ThreadpoolController
+
+        from ibfem.simulation.loop import TimeLoop
+
+        if comm is None:
+            comm = MPI.COMM_WORLD
+            if foreign := stack.foreign_mpiexec(comm.size):
+                warnings.warn(foreign, stacklevel=3)
+        self.closed, self._by_hand = False, whole_run is None
+        self.changes: list[dict[str, Any]] = []
+        """Those made by hand. The list is replaced, never changed, as saved states share it."""
+        self._pools = ThreadpoolController().lib_controllers
+        with ExitStack() as cleanup:
+            self._team = cleanup.enter_context(Team(comm))
+            self.comm = self._team.comm
+            with self._team.together(), self._one_thread():
+                self._check(scenario, out, seed, whole_run)
+                began = time.perf_counter()
+                if self.output:
+                    self.output.prepare()
+                self.loop = TimeLoop(self.plan, self.comm, cleanup)
+                self._warn(self.loop.fields.warnings)
+                if self.output:
+                    cleanup.callback(self.output.recorder.close)
+                    told = [*self.plan.warnings, *self.loop.fields.warnings]
+                    self.output.open(self.loop, told, time.perf_counter() - began)
+            self._cleanup = cleanup.pop_all()
+        self.history = History(self.output and self.output.recorder)
+        self._recorder = self.history if self._by_hand or not self.output else self.output.recorder
+        if comm.size == 1:  # freeing is collective, and ranks collect their garbage when they like
+            weakref.finalize(self, self._cleanup.close).atexit = False
+
+    def _check(self, scenario: Any, out: Any, seed: int | None, whole_run: Any) -> None:
+        from mpi4py import MPI
+
+        comm = self.comm
+        scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+        self.plan = plan = Plan(
+            scenario if seed is None else scenario.with_settings({"seed": seed})
+        )
+        if out is not None and self._by_hand and on_root(comm, lambda: holds_run(out)):
+            raise InputError(f"{out} already holds a run; choose another folder, or delete that")
+        self.output = (
+            None if out is None else Output(plan, comm, Path(out), *(whole_run or (False, False)))
+        )
+        hosts = comm.allgather(MPI.Get_processor_name())
+        shortage = memory.shortage(plan.memory_bytes, comm.size, hosts.count(hosts[comm.rank]))
+        for text in filter(None, comm.allgather(shortage)):
+            raise InputError(text)
+        if scenario.ensemble.conditions or scenario.ensemble.sweep:
+            self._warn(["this is one run; ibfem.simulate_ensemble() runs [ensemble]"], 5)
+        self._warn(plan.warnings, 5)
+
+    def _warn(self, texts: list[str], stacklevel: int = 4) -> None:
+        for text in texts if self.comm.rank == 0 else ():
+            warnings.warn(text, stacklevel=stacklevel)
+
+    @contextmanager
+    def _one_thread(self) -> Iterator[None]:
+        """As `threadpool_limits`, which searches the process for longer than a small step takes."""
+        many = [(pool, count) for pool in self._pools if (count := pool.get_num_threads()) != 1]
+        for pool, _ in many:
+            pool.set_num_threads(1)
+        try:
+            yield
+        finally:
+            for pool, count in many:
+                pool.set_num_threads(count)
+
+    @contextmanager
+    def working(self) -> Iterator["TimeLoop"]:
+        """Around all work on the loop. What raises leaves no step half taken."""
+        if self.closed:
+            raise InputError(
+                "this Simulation is closed; its traces stay, but make a new one to go on"
+            )
+        try:
+            with self._team.together(), self._one_thread():
+                yield self.loop
+        except BaseException:
+            self.loop.cancel()
+            raise
+
+    def changed(self, what: str) -> None:
+        """Note a change by hand, which keeps the run from being resumed."""
+        self.changes = [*self.changes, {"time_ms": self.loop.time_ms, "change": what}]
+        if self.output:
+            self.output.tell(self.changes)
+
+    def begin(self, drives: Sequence[Drive] = ()) -> None:
+        """Within `working`. The loop may then solve the step `again`, or `cancel` it."""
+        if self.output:
+            self.output.before_step()
+        self.loop.begin(drives)
+
+    def finish(self, signal: int = 0) -> int:
+        """Within `working`. Returns the signal that any rank has received."""
+        self.loop.finish(self._recorder)
+        due = bool(self.output and self.output.checkpoint_is_due)
+        stop, due = self.loop.fields.partition.max(float(signal), due)
+        if self.output:
+            self.output.after_step(bool(due))
+        return int(stop)
+
+    def advance(self, steps: int, after_step: Callable[[float], None] | None = None) -> None:
+        """Ctrl-C and SIGTERM wait until a step is done."""
+        with self.working() as loop, interrupts.deferred() as signal:
+            stop = 0
+            for _ in range(steps):
+                self.begin()
+                stop = self.finish(signal())
+                if after_step:
+                    after_step(loop.time_ms)
+                if stop:
+                    break
+            if self._by_hand and not stop:  # one that came while the last step was written
+                stop = int(loop.fields.partition.max(float(signal()))[0])
+            if stop and (self._by_hand or loop.steps_done < self.plan.steps):
+                self._interrupt(stop)
+
+    def _interrupt(self, signal: int) -> None:
+        message = f"stopped at {self.loop.time_ms:g} ms"
+        if self.output:
+            self.output.checkpoint()
+            if not self._by_hand:
+                message += f", with a checkpoint in {self.output.folder}; go on with resume=True"
+        raise interrupts.Interrupted(message, signal)
+
+    def mark(self) -> Any:
+        """How far the traces, the folder and the changes have come."""
+        return self.history.last, self.changes, self.output and self.output.recorder.written
+
+    def return_to(self, mark: Any) -> None:
+        last, self.changes, written = mark
+        shared = self.history.return_to(last)
+        if self.output:
+            links = self.history.links() if last and last.number >= shared else []
+            if self.changes:
+                self.output.tell(self.changes)
+            self.output.rewind(written, shared, links)
+            self.output.tell(self.changes)
+
+    def close(self, error: BaseException | None = None, shown: bool = False) -> None:
+        """`error` is what ended the run, if anything did. It may have reached only this rank."""
+        if self.closed:
+            return
+        with self._cleanup:
+            try:
+                self._fail(error) if error else self._complete()
+            finally:
+                self.closed = True
+        output, settings = self.output, self.plan.scenario.output
+        if output and settings.report and self.loop.steps_done and self._team.root and not error:
+            from ibfem.viz import render
+
+            if shown:
+                print("Drawing the report.", file=sys.stderr)
+            render(output.folder, movie=settings.movie)
+
+    def _fail(self, error: BaseException) -> None:
+        if self.output:
+            failed = {"status": "failed", "error": str(error)}
+            with suppress(IbfemError):  # the disk may be what failed
+                self.output.recorder.update(
+                    **failed if isinstance(error, Exception) else {"status": "interrupted"},
+                    seconds_stepping=self.loop.seconds_stepping,
+                )
+        self._team.meet(error)
+
+    def _complete(self) -> None:
+        with self.working() as loop:
+            loop.cancel()
+            doubts = loop.fields.doubts()
+            if self.output:
+                self.output.finish(doubts)
+                on_root(self.comm, self.output.recorder.close)  # before any rank reads the folder
+        self._warn(doubts, 5)

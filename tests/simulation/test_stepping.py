@@ -1,0 +1,154 @@
+"""Stepping from Python, and what can be changed between steps."""
+
+import signal
+
+import numpy as np
+import pytest
+from helpers.solving import Inject, scripted, spine, thin
+
+import ibfem
+
+pytestmark = pytest.mark.solver
+
+CHANNELS = [
+    {"model": "cav", "count": 3, "conductance": "5 pS"},
+    {"model": "bk", "beside": "cav", "distance": "15 nm", "conductance": "20 pS"},
+]
+FRAMES = {"report": False, "fields_every": "0.1 ms", "checkpoint_every": "0.1 ms"}
+
+
+def gating(**settings):
+    stated = {"channels": CHANNELS, "time.initial": "0 mV", "time.step": "50 us"}
+    return thin(stated | {"time.end": "0.6 ms", "output": FRAMES} | settings)
+
+
+def barrier():
+    channels = [scripted("Na", "0.1 ms", "0.3 ms")]
+    return spine(channels=channels, time={"step": "50 us", "initial": "-60 mV"}, output=FRAMES)
+
+
+def contents(folder):
+    run = ibfem.load_run(folder)
+    tables = [(folder / name).read_bytes() for name in ("traces.csv", "events.csv")]
+    return *tables, [(t, run.field("Ca_mM", t).tobytes()) for t in run.frame_times_ms]
+
+
+@pytest.fixture(scope="module", params=[gating, barrier])
+def whole(request, tmp_path_factory):
+    scenario = request.param()
+    return scenario, ibfem.simulate(scenario, tmp_path_factory.mktemp("whole") / "run", seed=3)
+
+
+def test_steps_give_the_digits_of_a_whole_run_whatever_was_taken_back(whole, tmp_path):
+    scenario, run = whole
+    with ibfem.Simulation(scenario, tmp_path, seed=3) as sim:
+        start = sim.save()
+        sim.add_stimulus(Inject(pA=2))
+        sim.advance("0.3 ms")
+        sim.restore(start)
+        assert (sim.time_ms, len(sim.traces), len(sim.events)) == (0, 1, 0)
+        sim.advance("0.15 ms")
+        middle = sim.save()
+        for name in "cav" if scenario.membrane.model == "thin" else "na", None:
+            if name:
+                sim.block(name)
+            sim.advance("0.6 ms")
+            sim.restore(middle)
+        while sim.time_ms < 0.6:
+            sim.step()
+        assert sim.readings == sim.traces.iloc[-1].to_dict()
+    assert contents(tmp_path) == contents(run.folder)
+    np.testing.assert_allclose(sim.traces, run.traces, rtol=1e-9)
+    assert list(sim.traces) == list(run.traces)
+    assert len(sim.events) == len(run.events) > 0
+    record = ibfem.load_run(tmp_path).record
+    assert record["status"] == "finished" and not record.get("changed_by_hand")
+
+
+def test_a_run_closed_early_resumes_unless_it_was_changed(whole, tmp_path):
+    scenario, run = whole
+    plain, changed = (ibfem.Simulation(scenario, tmp_path / name, seed=3) for name in "ab")
+    for sim in plain, changed:
+        sim.advance("0.25 ms")
+    changed.add_stimulus(Inject(pA=1))
+    changed.step()
+    told = ibfem.load_run(tmp_path / "b").record["changed_by_hand"]  # even if it were killed now
+    assert told == [{"time_ms": 0.25, "change": "added the stimulus test_inject (pA=1.0)"}]
+    for sim in plain, changed:
+        sim.close()
+    assert ibfem.load_run(tmp_path / "a").record["status"] == "stopped"
+    ibfem.simulate(scenario, tmp_path / "a", seed=3, resume=True)
+    assert contents(tmp_path / "a") == contents(run.folder)
+    with pytest.raises(ibfem.InputError, match="changed by hand .*0.25 ms: added the stimulus"):
+        ibfem.simulate(scenario, tmp_path / "b", seed=3, resume=True)
+    with pytest.raises(ibfem.InputError, match="already holds a run; choose another"):
+        ibfem.Simulation(scenario, tmp_path / "a")
+    with pytest.raises(ibfem.InputError, match="closed"):
+        plain.step()
+
+
+def test_a_state_on_an_abandoned_branch_comes_back_with_its_traces(tmp_path):
+    with ibfem.Simulation(gating(), tmp_path) as sim:
+        sim.advance("0.1 ms")
+        fork = sim.save()
+        sim.block("cav")
+        sim.advance("0.2 ms")
+        blocked, traces = sim.save(), sim.traces
+        sim.restore(fork)
+        sim.advance("0.4 ms")
+        sim.restore(blocked)
+        assert sim.traces.equals(traces)
+    run = ibfem.load_run(tmp_path)
+    np.testing.assert_allclose(run.traces, traces, rtol=1e-9)
+    assert list(run.frame_times_ms) == [0, 0.1, 0.3]
+    assert run.record["changed_by_hand"] == [{"time_ms": 0.1, "change": "blocked 100 % of cav"}]
+
+
+class Held(ibfem.Stimulus):
+    name = "held"
+    _mV = -70.0
+
+    def drive(self, step):
+        if self._mV is None:
+            signal.raise_signal(signal.SIGINT)
+        return ibfem.Drive(clamp_mV=self._mV)
+
+
+def test_a_steered_clamp_a_block_and_faults_between_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    leak = scripted("K", conductance="100 pS", reversal="-90 mV")
+    del leak["angle"]
+    sim = ibfem.Simulation(thin({"channels": [leak | {"count": 1}], "time.initial": "-70 mV"}))
+    held = sim.add_stimulus(Held())
+    for held._mV, fraction in (-50.0, 0), (10.0, 0.25), (10.0, 1):
+        sim.block("k", fraction)
+        sim.advance("0.1 ms")
+        expected = 0.1 * (held._mV + 90) * (1 - fraction)
+        assert sim.readings["K_current_pA"] == pytest.approx(expected, rel=0.01, abs=1e-6)
+    assert sim.time_ms > sim.scenario.time.end
+
+    before, held._mV = sim.readings, 900.0
+    for call, text in [
+        (sim.step, "stimulus held at 0.3 ms: a clamp must lie within"),
+        (lambda: sim.advance(1.5), "needs a unit"),
+        (lambda: sim.advance("0.013 ms"), "no whole number of steps"),
+        (lambda: sim.advance("-1 ms"), "goes forward"),
+        (lambda: sim.block("kk"), "the nearest is 'k'"),
+        (lambda: sim.block("k", 50), "from 0 to 1"),
+        (lambda: sim.add_stimulus({"protocol": "glutamat"}), "the nearest is 'glutamate'"),
+        (lambda: sim.remove_stimulus(Held()), "that add_stimulus returned"),
+        (lambda: sim.restore(None), "what save"),
+    ]:
+        with pytest.raises(ibfem.InputError, match=text):
+            call()
+    assert sim.readings == before
+
+    held._mV, handler = None, signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        sim.advance("1 ms")
+    assert sim.time_ms == pytest.approx(0.3 + sim.scenario.time.step)
+    assert signal.getsignal(signal.SIGINT) is handler
+    sim.remove_stimulus(held)
+    sim.step()
+    sim.close()
+    assert not list(tmp_path.iterdir())
