@@ -1,19 +1,20 @@
 """What every shape has: a centre, and regions that the user names."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ibfem.errors import InputError, unknown
 from ibfem.geometry.shapes.arrays import Array, length, spell
 from ibfem.geometry.shapes.body import Body
-from ibfem.support.settings import Positive, Settings
+from ibfem.support.settings import InputFile, Positive, Settings
 from ibfem.units import Micrometres
 
 Length = Annotated[Micrometres, Positive]
 Point = tuple[Micrometres, ...]
+Place = tuple[Micrometres, Micrometres, Micrometres]
 Ends = Sequence[str] | None
 """The ends that a scenario names. It is empty if one setting is for all, and None without any."""
 
@@ -55,22 +56,28 @@ def opened(ends: Ends, usual: Sequence[str], others: Sequence[str] = ()) -> list
 
 
 class Region(Settings):
-    """A ball (`centre`, `radius`) or a box (`corners`)."""
+    """A ball (`centre`, `radius`), a box (`corners`), or what a second mesh marks (`path`)."""
 
     centre: Point | None = None
     radius: Length | None = None
     corners: tuple[Point, Point] | None = None
+    path: InputFile | None = None
 
     @model_validator(mode="after")
     def _ball_or_box(self) -> Self:
         given = (self.centre is not None, self.radius is not None, self.corners is not None)
-        if given not in ((True, True, False), (False, False, True)):
-            raise InputError("a region is a ball, with centre and radius, or a box, with corners")
+        if any(given) if self.path else given not in ((True, True, False), (False, False, True)):
+            raise InputError(
+                "a region is a ball, with centre and radius, or a box, with corners, or the path "
+                "of a second mesh"
+            )
         return self
 
     def test(self, name: str, body: Body) -> Callable[[Array], Array]:
         """The function that tells which points of the box are in the region."""
         key, count = f"regions.{name}", len(body.frame.origin_um)
+        if self.path:
+            raise InputError(f"{key}.path marks a region of a mesh file; use a ball or a box here")
         if self.corners is None:
             centre = coordinates(f"{key}.centre", self.centre or (), count)
             return lambda points: length(body.frame.stated(points) - centre) <= self.radius
@@ -81,6 +88,26 @@ class Region(Settings):
             return ((stated >= low) & (stated <= high)).all(axis=1)
 
         return contains
+
+
+class Landmarks(Settings):
+    """What the user knows of a mesh's anatomy. The rest is found."""
+
+    kind: Literal["spine", "dendrite"] | None = None
+    base: Place | None = None
+    neck: tuple[Place, Place] | None = None
+    """Its end towards the base, then that towards the head."""
+    shaft: tuple[Place, Place] | None = None
+    stretch: Annotated[float, Field(ge=1, le=20)] | None = None
+    """How much the microscope has drawn the shape out along z."""
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if (self.base or self.neck or self.kind == "spine") and (
+            self.shaft or self.kind == "dendrite"
+        ):
+            raise InputError("base and neck are a spine's, and shaft a dendrite's; keep one kind")
+        return self
 
 
 class Shape(Settings):
@@ -104,8 +131,11 @@ class Shape(Settings):
         for name, region in self.regions.items():
             if name.lower() == "all":
                 raise InputError("the region 'all' is the whole membrane; choose another name")
-            body.regions[name.lower()] = region.test(name, body)
+            body.regions[name.lower()] = self._region(name, region, body)
         return body
+
+    def _region(self, name: str, region: Region, body: Body) -> Callable[[Array], Array]:
+        return region.test(name, body)
 
     def _body(self, dimension: int, width_um: float, period_um: float) -> Body:
         raise NotImplementedError
