@@ -28,6 +28,8 @@ class Source(ABC):
     electrolyte: Electrolyte
     solutes: Collection[int]
     """Those that it makes or takes."""
+    end_ms = 0.0
+    """Of the step being solved."""
 
     def begin(self, old: np.ndarray, dt: float) -> bool:
         """A step starts from these concentrations. Returns whether that outdates its slopes."""
