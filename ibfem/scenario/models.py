@@ -26,7 +26,17 @@ BARRIER_KEYS = {
 
 THIN_KEYS = {
     "membrane": {"ends": "hold a region's concentrations with [[reservoirs]]"},
-    "other_membranes": {"ends": "hold a region's concentrations with [[reservoirs]]"},
+    "other_membranes": {
+        "ends": "hold a region's concentrations with [[reservoirs]]",
+        "within": "every membrane faces the bath",
+        "inside": "every cell starts as the species state",
+        "voltage": "every cell starts at time.initial",
+        "capacitance": "membrane.capacitance is for all membranes",
+    },
+    "domain": {
+        "bath": "the bath is always resolved",
+        "sides": "the box is always periodic",
+    },
     "channels": {
         "spread": "give a count or a density, with mean_field = true",
         "reversal": "give a conductance, whose flux is that of Goldman, Hodgkin and Katz",
@@ -39,7 +49,7 @@ THIN_KEYS = {
 
 def _entries(scenario: Any, name: str) -> Iterator[tuple[str, Any]]:
     tables = getattr(scenario, name)
-    if name == "membrane":
+    if name in ("membrane", "domain"):
         yield name, tables
     elif name == "species":
         yield from ((f"{name}.{key}", each) for key, each in tables.items())
@@ -68,13 +78,16 @@ def refuse_idle_keys(scenario: Any) -> None:
                 raise InputError(
                     f'{path}.amplitude: is required; add it, or set membrane.model = "thin"'
                 )
-    elif scenario.domain.grading > 1:
+    elif scenario.domain.grading > 1 and scenario.domain.bath != "resolved":
         raise InputError(
-            "domain.grading coarsens a barrier's bath, and a thin membrane's has no cells; "
-            "remove it"
+            "domain.grading coarsens the bath, and a stirred one has no cells; remove it, or set "
+            'domain.bath = "resolved"'
         )
     elif any(reservoir.region == "bath" for reservoir in scenario.reservoirs):
-        raise InputError("reservoirs: a thin membrane's bath never changes; remove its table")
+        raise InputError(
+            "reservoirs: a stirred bath never changes, and a resolved one is held by "
+            'domain.sides = "held"; remove its table'
+        )
     elif scenario.time.initial == "neutral":
         raise InputError('time.initial = "neutral" is for the barrier; give a voltage, or "rest"')
 

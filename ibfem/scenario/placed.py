@@ -55,6 +55,9 @@ def channels(plan: "Plan") -> list[PlacedChannel]:
         try:
             places[group.name] = number, sites, numbered = _sites(plan, group, places)
             species = tuple(plan.network.index(name, "species") for name in group.permeant)
+            for i in (i for i in species if not plan.network.solutes[i].diffusion_um2_per_ms):
+                name = plan.network.species[i]
+                raise InputError(f"{name} does not diffuse, so no channel can pass it")
             width = 0.0 if thin else float(group.width or 2 * plan.width_um)
             for k, site in enumerate(sites if group.enabled else [], 1):
                 name = f"{group.name}{k}" if numbered else group.name

@@ -1,19 +1,21 @@
 """A scenario worked out as far as it can be without solving. Impossible models stop here."""
 
 import math
+from dataclasses import replace
 
 from ibfem.errors import InputError, unknown
 from ibfem.mechanisms import Step
 from ibfem.scenario import estimates, placed, rehearsal
 from ibfem.scenario.barrier import carriers, conductance, room
 from ibfem.scenario.barrier import planning as barrier
-from ibfem.scenario.network import Network
+from ibfem.scenario.network import Network, Solute
 from ibfem.scenario.placed import PlacedChannel as PlacedChannel
 from ibfem.scenario.scenario import Scenario, notes
 from ibfem.scenario.thin import carriers as thin_carriers
+from ibfem.scenario.thin import compartments as thin_compartments
 from ibfem.scenario.thin import grid as thin_grid
 from ibfem.scenario.thin import planning as thin
-from ibfem.scenario.thin.layout import ThinLayout
+from ibfem.scenario.thin.layout import STIRRED, Compartment, ThinLayout
 from ibfem.support.constants import thermal_voltage_mV
 
 
@@ -28,7 +30,9 @@ class Plan:
         """What turns the model's areas and volumes into real ones."""
         self.network = Network(scenario.species, [*scenario.buffers, *scenario.pumps])
         self.warnings = [*notes(scenario), *self.network.warnings]
-        self.membrane_names = [each.name for each in (scenario.membrane, *scenario.other_membranes)]
+        self.outlines = [scenario.membrane, *scenario.other_membranes]
+        """Laying out a thin membrane adds those that its file holds, and sets `compartments`."""
+        self.compartments: list[Compartment] = []
         placed.refuse_twins("membranes", self.membrane_names)
         self._check_species()
         if not is_thin:
@@ -54,13 +58,36 @@ class Plan:
         dt = self.scenario.time.step
         return Step(round(index * dt, 12), round((index + 1) * dt, 12), index)
 
+    @property
+    def membrane_names(self) -> list[str]:
+        return [outline.name for outline in self.outlines]
+
     def membrane(self, name: str | None) -> int:
         if name is not None and name not in self.membrane_names:
             raise InputError(unknown("membrane", name, self.membrane_names))
         return self.membrane_names.index(name) if name else 0
 
+    def sides(self, membrane: int) -> tuple[int, int]:
+        """The compartments inside and outside a thin membrane. Inside is the cytosol's side."""
+        own = self.compartments[membrane]
+        return (own.outer, membrane) if own.lumen else (membrane, own.outer)
+
+    def across(self, membrane: int) -> list[Solute]:
+        """The solutes, with the concentrations that a thin membrane starts between."""
+        inside, outside = self.sides(membrane)
+        start_mM = thin_compartments.start_mM(self).tolist()
+        return [
+            replace(
+                solute,
+                inside_mM=start_mM[inside][i],
+                outside_mM=solute.outside_mM if outside == STIRRED else start_mM[outside][i],
+            )
+            for i, solute in enumerate(self.network.solutes)
+        ]
+
     def _check_species(self) -> None:
-        if not any(s.valence and s.inside and s.outside for s in self.scenario.species.values()):
+        species = self.scenario.species.values()
+        if not any(s.valence and s.diffusion and s.inside and s.outside for s in species):
             raise InputError(
                 "species: no ion is present on both sides of the membrane, so nothing carries "
                 "current; give one an inside and an outside concentration above zero"

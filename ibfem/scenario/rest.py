@@ -4,17 +4,21 @@ from typing import Any
 
 from ibfem.mechanisms import ChannelModel, Conditions, mean_level
 from ibfem.scenario.ends import Beyond
-from ibfem.scenario.network import Network
+from ibfem.scenario.network import Network, Solute
 
 _SHUT = 1e-12  # what rounding leaves of a level of zero
 
 
 def bulk(network: Network, temperature_K: float, voltage_mV: float) -> Conditions:
+    return between(network.solutes, temperature_K, voltage_mV)
+
+
+def between(solutes: list[Solute], temperature_K: float, voltage_mV: float) -> Conditions:
     return Conditions(
         voltage_mV=voltage_mV,
         temperature_K=temperature_K,
-        inside_uM={solute.name: 1e3 * solute.inside_mM for solute in network.solutes},
-        outside_uM={solute.name: 1e3 * solute.outside_mM for solute in network.solutes},
+        inside_uM={solute.name: 1e3 * solute.inside_mM for solute in solutes},
+        outside_uM={solute.name: 1e3 * solute.outside_mM for solute in solutes},
     )
 
 

@@ -63,6 +63,12 @@ def _interval(value: Any) -> Any:
     return interval
 
 
+def _voltage(value: Any) -> Any:
+    if value is not None and abs(value := Millivolts._validate(value)) > 500:
+        raise InputError(f"must lie within 500 mV of zero, not {value!r}")
+    return value
+
+
 IonName = Annotated[Name, AfterValidator(ion_name)]
 Length = Annotated[Micrometres, Positive]
 Duration = Annotated[Milliseconds, Positive]
@@ -81,6 +87,10 @@ class Domain(Settings):
     depth: Length = Micrometres(1)
     temperature: Kelvin = Kelvin(310)
     relative_permittivity: Annotated[float, Positive] = 80.0
+    bath: Literal["stirred", "resolved"] | None = None
+    """Around thin membranes, where the default is "stirred"."""
+    sides: Literal["periodic", "held"] | None = None
+    """Of a resolved bath's box. The default is "periodic", unless an end passes current."""
 
     @model_validator(mode="after")
     def _one_way_to_a_grid(self) -> Self:
@@ -90,6 +100,8 @@ class Domain(Settings):
             raise InputError("a mesh fixes the grid; remove size, cells, cell_size and grading")
         if self.mesh_units != "um" and not self.mesh:
             raise InputError("mesh_units needs a mesh")
+        if self.sides and self.bath != "resolved":
+            raise InputError('sides are those of a resolved bath; add bath = "resolved"')
         if self.dimension == 3 and self.depth != 1:
             raise InputError("depth is the thickness of a 2D model; remove it in 3D")
         for key in "size", "cells":
@@ -119,6 +131,13 @@ class Outline(Settings):
     name: Name
     geometry: Annotated[Shape, PlainValidator(lambda shape: shape)]
     ends: Ends = None
+    capacitance: Annotated[MicrofaradsPerSquareCentimetre, Positive] | None = None
+    within: Name | None = None
+    """The membrane that it lies in."""
+    inside: dict[IonName, Annotated[Millimolar, NotNegative]] | None = None
+    """What it starts with, where that is not as in its host, or as `species` has it."""
+    voltage: Annotated[Any, word_or(_voltage, "rest")] = None
+    """Across it at the start, as its channels sense it."""
 
     def __init__(self, /, **values: Any) -> None:
         own = {key: values.pop(key) for key in type(self).own_keys() if key in values}
@@ -144,7 +163,15 @@ class Membrane(Outline):
     model: Annotated[str, word_or(None, "barrier", "thin")] = "barrier"
     kernel_width: Length = Micrometres("46.875 nm")
     crest_per_amplitude: Annotated[float, Positive] = 1 / 3
-    capacitance: Annotated[MicrofaradsPerSquareCentimetre, Positive] | None = None
+
+    @model_validator(mode="after")
+    def _is_outermost(self) -> Self:
+        instead = {"within": "", "inside": "species", "voltage": "time.initial"}
+        for key, other in instead.items():
+            if getattr(self, key) is not None:
+                fix = f"the first one's is set by {other}" if other else "the first faces the bath"
+                raise InputError(f"{key} is for [[other_membranes]]; {fix}")
+        return self
 
     def check_amplitude(self, amplitude: float, user: str) -> None:
         if not 0 <= amplitude * self.crest_per_amplitude <= HIGHEST_CREST_KT:
@@ -158,12 +185,18 @@ class Species(Settings):
     """An ion or a neutral solute."""
 
     valence: Annotated[int, Field(ge=-6, le=6, strict=True)]
-    diffusion: Annotated[SquareMicrometresPerMillisecond, Positive]
+    diffusion: Annotated[SquareMicrometresPerMillisecond, NotNegative]
     inside: Annotated[Millimolar, NotNegative]
     outside: Annotated[Millimolar, NotNegative]
     amplitude: Amplitude | None = None
     """The barrier requires it."""
     open_amplitude: Amplitude | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _neutral_needs_no_outside(cls, values: Any) -> Any:
+        neutral = isinstance(values, dict) and values.get("valence") == 0
+        return {"outside": "0 mM", **values} if neutral else values
 
 
 class Time(Settings):
@@ -171,6 +204,7 @@ class Time(Settings):
     end: Duration = Milliseconds(30)
     initial: Annotated[Any, word_or(Millivolts._validate, "rest", "neutral")] = "rest"
     longest_step: Duration | None = None
+    shortest_step: Duration | None = None
     step_error: Annotated[Millivolts, Positive] = Millivolts(0.01)
 
     @model_validator(mode="after")
@@ -179,8 +213,12 @@ class Time(Settings):
             raise InputError(
                 f"end ({self.end!r}) must be 1 to {MOST_STEPS:,} times step ({self.step!r})"
             )
-        if self.longest_step is None and self.step_error != 0.01:
-            raise InputError("step_error controls long steps; set longest_step too")
+        if not (self.longest_step or self.shortest_step) and self.step_error != 0.01:
+            raise InputError(
+                "step_error controls long and short steps; set longest_step or shortest_step too"
+            )
+        if self.shortest_step and not 2 - 1e-9 <= self.step / self.shortest_step <= 2**30:
+            raise InputError("shortest_step must be from a billionth to a half of step")
         if self.longest_step is not None and self.longest_step < 2 * self.step:
             raise InputError("longest_step must be at least twice step; raise or remove it")
         return self

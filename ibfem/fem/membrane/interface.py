@@ -45,6 +45,10 @@ class Membrane(ABC):
     def reservoir(self, stated: Reservoir) -> tuple[int, Region]:
         """Its compartment and its nodes."""
 
+    def stated_mM(self, compartment: int) -> list[float] | None:
+        """Each solute as it starts there, or None if that is just as the network has it."""
+        return None
+
     @abstractmethod
     def coefficients_moved(self) -> None:
         """Take up the electrolyte's `barriers` or `levels`."""

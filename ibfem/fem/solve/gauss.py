@@ -7,6 +7,7 @@ charge that the fluxes leave behind is that on its capacitance.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Gauss:
             {k for k, region in zip(enclosing, compartments, strict=True) if region.volume}
         )
         self._members = np.equal.outer(enclosing, cells).astype(float)
+        self._labels = labels
         edges = e.assembler.edges()
         edges = edges.where(e.partition.is_owned[edges.tail])
         routes = labels[edges.tail].astype(int) * count + labels[edges.head]
@@ -54,8 +56,13 @@ class Gauss:
         """
         e, members, z = self._electrolyte, self._members, self._electrolyte.valences
         totals = np.zeros((len(z) + 1, len(members)))
+        linked = None
         for source in sources:
             for i, nodes, loss in source.losses_by_potential():
+                if getattr(source, "along_edges", False):
+                    linked = np.zeros(conductances.shape) if linked is None else linked
+                    linked[i] += self._between(nodes - e.partition.size, loss)
+                    continue
                 for k, region in enumerate(self._compartments):
                     totals[i, k] += loss @ (region.mask[nodes] & e.partition.is_owned[nodes])
         e.assembler.poisson_residual(z, target, e.fixed_charge, e.potential, self._field)
@@ -63,9 +70,21 @@ class Gauss:
         e.partition.sum(totals)
 
         columns = dt * (z[:, None, None] * conductances @ members + totals[:-1, :, None] * members)
+        if linked is not None:
+            columns += dt * laplacian(e.partition.sum(linked)) @ members
         rows = dt * np.einsum("i,kg,ikm->gim", z, members, exchange)
         corner = self._capacitances + members.T @ np.tensordot(z, columns, 1)
         return columns, rows, corner, totals[-1] @ members - rows.sum(axis=(1, 2))
+
+    def _between(self, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """This rank's part of the sum of these edges' weights between each two compartments."""
+        graph: Any = self._electrolyte.partition
+        tail, head, count = graph.tail[edges], graph.head[edges], len(self._members)
+        routes = self._labels[tail].astype(int) * count + self._labels[head]
+        between = np.bincount(routes, weights * graph.is_owned[tail], count**2).reshape(
+            count, count
+        )
+        return between + between.T
 
     def shift(self, by_kT: np.ndarray) -> np.ndarray:
         """Apply the cells' shifts; returns each compartment's."""

@@ -16,6 +16,8 @@ _MOST_STEPS = 50_000
 def check(plan: "Plan", thin: ThinLayout) -> None:
     if thin.reservoirs or any(end.kind != "sealed" for end in thin.ends):
         return
+    if (thin.start_mM != thin.start_mM[0]).any():
+        return
     solutes, wholes = plan.network.solutes, thin.parts[: len(plan.bodies)]
     um3, um2 = sum(part.volume_um3 for part in wholes), sum(part.area_um2 for part in wholes)
     held = [

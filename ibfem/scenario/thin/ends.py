@@ -39,12 +39,15 @@ class Rim:
     def is_load(self) -> bool:
         return bool(self.beyond.resistance or self.beyond.capacitance)
 
+    @property
+    def is_held(self) -> bool:
+        return self.lead not in (None, "sealed") and not self.is_load
+
 
 def rims(plan: "Plan", cells: CutCells) -> list[Rim]:
     """In the order of their numbers in `cells`."""
     patches, found = cells.patches, list[Rim]()
-    outlines = plan.scenario.membrane, *plan.scenario.other_membranes
-    for number, (outline, body) in enumerate(zip(outlines, plan.bodies, strict=True)):
+    for number, (outline, body) in enumerate(zip(plan.outlines, plan.bodies, strict=True)):
         own = []
         for k, name in enumerate(body.end_names, len(found)):
             area, middle = patches.area[patches.end == k], patches.centroid_um[patches.end == k]
@@ -52,9 +55,17 @@ def rims(plan: "Plan", cells: CutCells) -> list[Rim]:
             own.append(Rim(name, number, centre, float(area.sum()) * plan.thickness_um))
         try:
             _assign(outline, body, own)
+            if plan.compartments[number].depth and any(
+                rim.beyond != Beyond(near=rim.beyond.near) for rim in own
+            ):
+                raise InputError(
+                    'those of an inner membrane are "sealed", or "held" at the voltage that it '
+                    "starts with; remove resistance, capacitance and voltage"
+                )
         except InputError as error:
             raise InputError(f"{outline.name}.ends: {error}") from None
-        if unstated := [rim for rim in own if rim.lead is None]:
+        unstated = [rim for rim in own if rim.lead is None]
+        if unstated and not plan.compartments[number].depth:
             plan.warnings.append(
                 f"{outline.name}: its open ends are sealed, so no current or ion leaves by them: "
                 f'{_listed(body, unstated)}. Set ends = "held" or a load to join them to a '
@@ -64,6 +75,13 @@ def rims(plan: "Plan", cells: CutCells) -> list[Rim]:
             rim.name = f"{outline.name}_{rim.name}"
         found += own
     refuse_twins("ends or species", [*(rim.name for rim in found), *plan.network.species])
+    held = {rim.membrane for rim in found if rim.is_held}
+    for inner in (plan.compartments[k] for k in sorted(held)):
+        if inner.depth and inner.outer not in held:
+            raise InputError(
+                f"{inner.name}.ends: a held end follows one of the membrane around it, which has "
+                'none; set ends = "sealed", and hold its concentrations with [[reservoirs]]'
+            )
     return found
 
 

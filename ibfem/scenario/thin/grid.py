@@ -7,11 +7,14 @@ import numpy as np
 from ibfem.errors import InputError
 from ibfem.geometry.cut import resolution
 from ibfem.geometry.cut.cells import MEMBRANE, CutCells
-from ibfem.geometry.cut.cutting import cut
-from ibfem.geometry.grid import Grid, even_cells
+from ibfem.geometry.cut.compartments import cut_nested
+from ibfem.geometry.grid import Grid, even_cells, graded_axis
 from ibfem.geometry.shapes import Body
 from ibfem.geometry.shapes.arrays import spell
+from ibfem.scenario.placed import refuse_twins
 from ibfem.scenario.tables import MOST_CELLS, Domain
+from ibfem.scenario.thin import compartments, nesting
+from ibfem.scenario.thin.layout import Faces
 from ibfem.support import memory
 
 if TYPE_CHECKING:
@@ -19,6 +22,8 @@ if TYPE_CHECKING:
 
 MOST_NODES = 20_000_000
 _MARGIN_CELLS = 2
+_BATH_UM = 0.2
+"""On each side, in a resolved bath of no stated size."""
 _ADVICE_RESOLVES_BELOW = 200_000
 """Nodes. The advised size falls short only to save nodes, and finding a neck twice is slow."""
 _CUTTING_BYTES = 1000
@@ -27,23 +32,15 @@ _CUTTING_BYTES = 1000
 
 def lay_out(plan: "Plan") -> tuple[list[Body], Grid, float]:
     """The bodies, the grid, and its longest edge among them."""
-    scenario, bodies = plan.scenario, []
-    for outline in scenario.membrane, *scenario.other_membranes:
-        label = f"{outline.name}: " if scenario.other_membranes else "membrane: "
-        named = list(outline.ends) if isinstance(outline.ends, dict) else []
-        try:
-            body = outline.geometry.exact(
-                scenario.domain.dimension, None if outline.ends is None else named
-            )
-        except InputError as error:
-            raise InputError(f"{label}{error}") from None
-        plan.warnings += [label + text for text in body.warnings]
-        bodies.append(body)
+    scenario = plan.scenario
+    plan.outlines, bodies, hosts = nesting.bodies(plan)
+    plan.compartments = list(compartments.compartments(plan, hosts))
+    refuse_twins("membranes or baths", [each.name for each in plan.compartments])
 
     grid = scenario.domain.stated_grid() or _grid(scenario.domain, bodies)
     cell = max(_longest_edge_um(grid, body) for body in bodies)
     nodes = sum((b.volume + 0.75 * b.area * cell) / cell**b.dimension for b in bodies)
-    _refuse_too_many(bodies, cell, nodes)
+    _refuse_too_many(bodies, cell, nodes + grid.nodes * (scenario.domain.bath == "resolved"))
     if is_advised(scenario.domain) and nodes < _ADVICE_RESOLVES_BELOW:
         return bodies, grid, cell
     for name, body in zip(plan.membrane_names, bodies, strict=True):
@@ -62,6 +59,7 @@ def advised_cell_um(bodies: list[Body]) -> float:
 
 def _grid(domain: Domain, bodies: list[Body]) -> Grid:
     span = 2 * np.max([np.maximum(-body.low_um, body.high_um) for body in bodies], axis=0)
+    span += 2 * _BATH_UM * (domain.bath == "resolved")
     margin = 2 * _MARGIN_CELLS
     if domain.size != "auto":
         size = np.resize(domain.size, domain.dimension)
@@ -82,7 +80,10 @@ def _grid(domain: Domain, bodies: list[Body]) -> Grid:
             f"domain: {' x '.join(map(str, cells))} cells exceed the limit of {MOST_CELLS} along "
             "an axis; use larger cells, and keep each membrane's centre near the origin"
         )
-    return Grid.uniform(cells, tuple(size.tolist()))
+    low = np.min([body.low_um for body in bodies], axis=0) - _MARGIN_CELLS * size / cells
+    high = np.max([body.high_um for body in bodies], axis=0) + _MARGIN_CELLS * size / cells
+    sides = zip(size.tolist(), cells, zip(low, high, strict=True), strict=True)
+    return Grid(tuple(graded_axis(*side, domain.grading) for side in sides), tuple(size.tolist()))
 
 
 def _longest_edge_um(grid: Grid, body: Body) -> float:
@@ -109,27 +110,33 @@ def _refuse_too_many(bodies: list[Body], cell_um: float, nodes: float) -> None:
         )
 
 
-def cut_cells(plan: "Plan") -> CutCells:
-    surfaces, first = [], 0
-    for body in plan.bodies:
+def cut_cells(plan: "Plan") -> tuple[CutCells, Faces]:
+    own, surfaces, first = plan.compartments[: len(plan.bodies)], [], 0
+    hosts = [each.outer if each.depth else None for each in own]
+    for body, points in zip(plan.bodies, nesting.fitted(plan, hosts), strict=True):
         end = np.where(body.end == MEMBRANE, MEMBRANE, body.end + first)
-        surfaces.append((body.points_um, body.cells, end))
+        surfaces.append((points, body.cells, end))
         first += len(body.end_names)
-    cells = cut(plan.grid, surfaces)
-    if len(surfaces) > 1:
+    cells, beyond = cut_nested(plan.grid, surfaces, [each.outer for each in own])
+    if len(plan.compartments) > 1:
         _refuse_overlap(plan, cells)
-    return cells
+    return cells, compartments.faces(plan, cells, beyond)
 
 
 def _refuse_overlap(plan: "Plan", cells: CutCells) -> None:
-    key = np.ravel_multi_index(tuple(cells.index.T), plan.grid.shape)
+    key = np.ravel_multi_index(tuple(cells.index.T), cells.grid.shape)
     box = np.unique(key, return_inverse=True)[1]
     share = cells.volume / cells.widths_um(np.arange(cells.nodes)).prod(axis=1)
-    filled = np.bincount(box, share)
-    if filled.max() > 1.001:
-        nodes = np.flatnonzero(box == filled.argmax())
-        names = sorted({plan.membrane_names[k] for k in cells.membrane[nodes]})
-        raise InputError(
-            f"{' and '.join(names)} overlap at {spell(cells.centroid_um[nodes[0]].round(3))} um, "
-            "but each must face the bath; give them centres that set them apart"
-        )
+    outer = np.array([each.outer for each in plan.compartments])[cells.membrane]
+    for host in np.unique(outer):
+        peers = (outer == host) & (cells.membrane < len(plan.bodies))
+        filled = np.bincount(box, share * peers)
+        if filled.max() > 1.001:
+            nodes = np.flatnonzero(peers & (box == filled.argmax()))
+            both = sorted(set(cells.membrane[nodes]), key=lambda k: plan.bodies[k].volume)
+            small, large = (plan.membrane_names[both[k]] for k in (0, -1))
+            place = plan.bodies[both[-1]].frame.stated(cells.centroid_um[nodes[0]])
+            raise InputError(
+                f"{small} and {large} overlap at {spell(place.round(3))} um; give them centres "
+                f'that set them apart, or if {small} lies inside, give it within = "{large}"'
+            )

@@ -20,6 +20,9 @@ def strength(group: Channels, area_um2: float) -> tuple[str, float]:
     for key in "current", "permeability", "conductance":
         if (value := getattr(group, key)) not in (None, "model"):
             return key, float(value) * (area_um2 if isinstance(value, PER_AREA) else 1)
+    own = getattr(group.model, "permeability_um3_per_ms", None)
+    if own and (group.conductance, group.reversal, group.measured_at) == (None,) * 3:
+        return "permeability", own
     if group.model.conductance_pS is None:
         raise InputError(
             f"model {group.model.name} has no conductance of its own; give a conductance, a "
@@ -28,8 +31,7 @@ def strength(group: Channels, area_um2: float) -> tuple[str, float]:
     return "conductance", group.model.conductance_pS
 
 
-def law(plan: "Plan", group: Channels, species: tuple[int, ...], area_um2: float) -> Law:
-    ions = [plan.network.solutes[i] for i in species]
+def law(plan: "Plan", group: Channels, ions: list[Solute], area_um2: float) -> Law:
     ratios = np.array(list(group.permeant.values()))
     key, amount = strength(group, area_um2)
     if key == "permeability":
@@ -103,10 +105,10 @@ def current_pA(law: Law, ions: list[Solute], voltage_mV: float, thermal_mV: floa
     return float(law.conductance_pS @ (voltage_mV - reversal)) / 1e3
 
 
-def steepest_pS(plan: "Plan", pore: Pore) -> float:
+def steepest_pS(plan: "Plan", pore: Pore, solutes: list[Solute]) -> float:
     """The most that a fully open pore's current changes with voltage."""
     if isinstance(pore.law, Ghk):
-        ions = [plan.network.solutes[i] for i in pore.species]
+        ions = [solutes[i] for i in pore.species]
         charges = [ion.valence**2 * max(ion.inside_mM, ion.outside_mM) for ion in ions]
         return float(
             pore.law.permeability_um3_per_ms @ charges * 1e3 * PICOAMPERES / plan.thermal_mV

@@ -11,6 +11,49 @@ from typing import Literal
 import numpy as np
 
 from ibfem.geometry.cut.cells import CutCells
+from ibfem.geometry.cut.compartments import within
+
+STIRRED = -1
+"""In place of a compartment or a node: the stirred bath, which has none."""
+
+
+@dataclass(frozen=True)
+class Compartment:
+    """The inside of the membrane of the same number, less what lies within it. A resolved bath is
+    one more, after those."""
+
+    name: str
+    outer: int
+    """The compartment around it."""
+    depth: int
+    """How many membranes enclose its own. The bath's is -1."""
+    species_mM: tuple[float, ...]
+    capacitance_uF_per_cm2: float
+    """Of its membrane."""
+
+    @property
+    def lumen(self) -> bool:
+        """Whether the cytosol is around it. To channels and pumps it is then the outside."""
+        return self.depth > 0 and self.depth % 2 == 1
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """The pairs of nodes that membrane parts. `inside` is on the side of the cytosol."""
+
+    inside: np.ndarray
+    outside: np.ndarray
+    area: np.ndarray
+    membrane: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """The pairs of nodes between which a channel conducts, with shares that add up to one."""
+
+    inside: np.ndarray
+    outside: np.ndarray
+    shares: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +87,7 @@ class End:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The cytoplasm within one membrane, or within one of its regions."""
+    """A compartment, or as much of it as lies in a region."""
 
     name: str
     """Starts its columns' names. It is "" for the whole of the first membrane."""
@@ -54,7 +97,7 @@ class Part:
     """How much of each of `nodes` lies in it."""
     volume_um3: float
     area_um2: float
-    """Of membrane, so without the caps of open ends."""
+    """Of its own membrane, so without the caps of open ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,29 +134,43 @@ class Pore:
     law: Law
     """Its arrays follow `species`."""
     footprint: Footprint
-    """A Gaussian about the site, or for a sheet each node's share of the sheet's area."""
+    """On the side of the cytosol: a Gaussian about the site, or a sheet's shares of its area."""
     spread: bool
     """A sheet has no nanodomain."""
     sensor_um: float
     """The distance at which the channel senses the ions that it lets in itself."""
     area_um2: float = 0.0
     """Of a sheet."""
+    far: Footprint | None = None
+    links: Links | None = None
+    """These two join it to the other side, unless that is the stirred bath."""
 
 
 @dataclass(frozen=True, eq=False)
 class ThinLayout:
     cells: CutCells
     area: np.ndarray
-    """Of membrane, at each node."""
+    """Of its compartment's own membrane, at each node."""
+    compartments: list[Compartment]
+    """`cells.membrane` has each node's."""
+    faces: Faces
     capacitance_uF_per_cm2: float
+    """Of the first membrane."""
+    start_mM: np.ndarray
+    """[compartment, solute]. What lines a membrane is in mM um."""
     start_mV: tuple[float, ...]
-    """For each membrane."""
+    """Of each compartment, against the bath."""
     ends: list[End]
     """Numbered as in `cells.patches.end`."""
     parts: list[Part]
-    """The whole of each membrane, in order, and then the regions that hold cytoplasm."""
+    """The whole of each compartment, in order, and then the regions that hold cytoplasm."""
     pores: list[Pore]
     """One for each of the plan's `channels`, which give their names, models and sites."""
     probes: list[Footprint]
     """One for each of the plan's `probes`, which give their names and positions."""
     reservoirs: list[Part]
+
+    def within(self, compartment: int) -> tuple[CutCells, int]:
+        """Its cells alone, and the number of its first node. Only those can tell where a point on
+        a membrane belongs."""
+        return within(self.cells, compartment)

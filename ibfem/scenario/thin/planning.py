@@ -8,46 +8,46 @@ import numpy as np
 
 from ibfem.errors import InputError
 from ibfem.geometry.cut.cells import CutCells
-from ibfem.geometry.cut.kernel import gaussian
-from ibfem.geometry.cut.locating import locate
-from ibfem.geometry.shapes.arrays import Array, spell
+from ibfem.geometry.shapes.arrays import Array
 from ibfem.scenario.placed import refuse_twins
-from ibfem.scenario.thin import ends, grid, laws, parts, start
-from ibfem.scenario.thin.layout import Footprint, Law, Part, Pore, ThinLayout
+from ibfem.scenario.thin import compartments, ends, footprints, grid, laws, parts, start
+from ibfem.scenario.thin.layout import Faces, Law, Part, Pore, ThinLayout
 from ibfem.support.memory import PROCESS_BYTES
 
 if TYPE_CHECKING:
     from ibfem.scenario.plan import Plan
 
-USUAL_CAPACITANCE_UF_PER_CM2 = 1.0
 USUAL_SENSOR_UM = 0.007
 """That of Cox 2014 (ModelDB 266841)."""
-PROBE_SLACK_UM = 0.005
-"""How far outside a probe may be: a point on a curved membrane seldom lies on its facets."""
 
 _NODE_BYTES, _SOLUTE_BYTES = 1700, 300
 
 
 def layout(plan: "Plan") -> ThinLayout:
-    cells, membranes = grid.cut_cells(plan), range(len(plan.bodies))
+    cells, faces = grid.cut_cells(plan)
     regions = _Regions(plan, cells)
-    capacitance = float(plan.scenario.membrane.capacitance or USUAL_CAPACITANCE_UF_PER_CM2)
     found = list(regions.parts())
     refuse_twins("regions or membranes", [part.name for part in found])
-    pores, rims = list(_pores(plan, cells, regions)), ends.rims(plan, cells)
-    start_mV = tuple(
-        start.voltage_mV(plan, k, pores, rims, capacitance * found[k].area_um2 / 100)
-        for k in membranes
-    )
+    pores, rims = list(_pores(plan, cells, faces, regions)), ends.rims(plan, cells)
+    start_mV = start.potentials_mV(plan, pores, rims, found)
+    rims_ends = list(ends.ends(cells, rims, start_mV))
+    if plan.scenario.domain.sides == "periodic" and any(e.kind != "sealed" for e in rims_ends):
+        raise InputError(
+            'domain.sides: a "periodic" box cannot take back the current that leaves by an open '
+            'end; set sides = "held", or seal the ends'
+        )
     return ThinLayout(
         cells=cells,
-        area=np.sum([regions.shares(k, "all")[1] for k in membranes], axis=0),
-        capacitance_uF_per_cm2=capacitance,
+        area=np.sum([regions.shares(k, "all")[1] for k in range(len(plan.bodies))], axis=0),
+        compartments=plan.compartments,
+        faces=faces,
+        capacitance_uF_per_cm2=plan.compartments[0].capacitance_uF_per_cm2,
+        start_mM=compartments.start_mM(plan),
         start_mV=start_mV,
-        ends=list(ends.ends(cells, rims, start_mV)),
+        ends=rims_ends,
         parts=found,
         pores=pores,
-        probes=_probes(plan, cells),
+        probes=footprints.of_probes(plan, cells),
         reservoirs=list(regions.reservoirs()),
     )
 
@@ -59,7 +59,7 @@ def memory_bytes(nodes: int, solutes: int) -> int:
 
 class _Regions:
     def __init__(self, plan: "Plan", cells: CutCells) -> None:
-        self._plan = plan
+        self._plan, self._cells = plan, cells
         self._of = [cache(partial(parts.shares, cells, *each)) for each in enumerate(plan.bodies)]
 
     def shares(self, membrane: int, region: str) -> tuple[Array, Array]:
@@ -74,13 +74,18 @@ class _Regions:
         return Part("_".join(words), membrane, nodes, volume[nodes], um3, um2)
 
     def parts(self) -> Iterator[Part]:
-        yield from (self.part(k, "all") for k in range(len(self._plan.bodies)))
-        for k, body in enumerate(self._plan.bodies):
+        plan, count = self._plan, len(self._plan.bodies)
+        yield from (self.part(k, "all") for k in range(count))
+        for bath in plan.compartments[count:]:
+            volumes = self._cells.volume[nodes := np.flatnonzero(self._cells.membrane == count)]
+            yield Part(bath.name, count, nodes, volumes, volumes.sum() * plan.thickness_um, 0.0)
+        for k, body in enumerate(plan.bodies):
+            stated = {name.lower() for name in plan.outlines[k].geometry.regions}
             for region in body.regions:
                 if (part := self.part(k, region)).volume_um3:
                     yield part
-                else:
-                    self._plan.warnings.append(
+                elif region in stated or not plan.compartments[k].depth:  # else its host's
+                    plan.warnings.append(
                         f"region '{part.name}' holds no cytoplasm, so the traces have no columns "
                         f"for it; {self._advice(k)}"
                     )
@@ -100,47 +105,24 @@ class _Regions:
         return f"check its place, and that it is larger than a cell. The membrane spans {span}"
 
 
-def _pores(plan: "Plan", cells: CutCells, regions: _Regions) -> Iterator[Pore]:
-    points = [channel.site.position_um for channel in plan.channels if not channel.group.spread]
-    kernels = _kernels(cells, points)
+def _pores(plan: "Plan", cells: CutCells, faces: Faces, regions: _Regions) -> Iterator[Pore]:
+    points = footprints.of_channels(plan, cells)
     known: dict[str, Law] = {}
-    for channel in plan.channels:
+    for k, channel in enumerate(plan.channels):
         group, area_um2 = channel.group, 0.0
         try:
             if group.spread:
                 area = regions.shares(channel.membrane, group.region or "all")[1]
                 if not (area_um2 := float(area.sum()) * plan.thickness_um):
                     raise InputError("its region holds too little membrane; enlarge it")
-                footprint = Footprint(np.flatnonzero(area), area[area > 0] / area.sum())
+                near, far, links = footprints.of_sheet(plan, faces, channel.membrane, area)
             else:
-                footprint = next(kernels)
+                near, far, links = points[k]
             if group.name not in known:
-                known[group.name] = laws.law(plan, group, channel.species, area_um2)
+                solutes = plan.across(channel.membrane)
+                ions = [solutes[i] for i in channel.species]
+                known[group.name] = laws.law(plan, group, ions, area_um2)
         except InputError as error:
             raise InputError(f"channels.{group.name}: {error}") from None
-        sensor_um = float(group.sensor_distance or USUAL_SENSOR_UM)
-        yield Pore(channel.species, known[group.name], footprint, group.spread, sensor_um, area_um2)
-
-
-def _probes(plan: "Plan", cells: CutCells) -> list[Footprint]:
-    points = [probe.position_um for probe in plan.probes]
-    outside_um = locate(cells, np.array(points))[1] if points else ()
-    for probe, distance in zip(plan.probes, outside_um, strict=True):
-        if distance > PROBE_SLACK_UM:
-            body = plan.bodies[probe.membrane]
-            here, nearest = (
-                spell(body.frame.stated(point).round(4))
-                for point in (probe.position_um, body.site_near(probe.position_um).position_um)
-            )
-            raise InputError(
-                f"probes.{probe.name}: {here} um lies {distance * 1e3:.4g} nm out in the bath, "
-                f"where nothing changes; move it inside. The nearest membrane is at {nearest} um"
-            )
-    return list(_kernels(cells, points))
-
-
-def _kernels(cells: CutCells, points_um: list[Array]) -> Iterator[Footprint]:
-    if points_um:
-        rows = gaussian(cells, np.array(points_um))
-        for first, last in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
-            yield Footprint(rows.indices[first:last].astype(int), rows.data[first:last])
+        law, sensor_um = known[group.name], float(group.sensor_distance or USUAL_SENSOR_UM)
+        yield Pore(channel.species, law, near, group.spread, sensor_um, area_um2, far, links)

@@ -22,18 +22,25 @@ class Targets:
     def part(self, region: str | None) -> int:
         if region is None:
             return 0
-        names = [part.name.lower() or "all" for part in self._layout("region").parts]
-        if region.lower() not in names:
-            raise InputError(unknown("region with cytoplasm", region, names))
-        return names.index(region.lower())
+        thin = self._layout("region")
+        parts = {
+            part.name.lower() or "all": k
+            for k, part in enumerate(thin.parts)
+            if thin.compartments[part.membrane].depth >= 0
+        }
+        if region.lower() not in parts:
+            raise InputError(unknown("region with cytoplasm", region, parts))
+        return parts[region.lower()]
 
     def ends(self, name: str) -> list[int]:
-        ends = self._layout("end").ends
-        named = [k for k, end in enumerate(ends) if name in ("all", end.name)]
+        """Those of inner membranes take no voltage of their own."""
+        thin = self._layout("end")
+        ends = {k: e for k, e in enumerate(thin.ends) if not thin.compartments[e.membrane].depth}
+        named = [k for k, end in ends.items() if name in ("all", end.name)]
         if name != "all" and not named:
             raise InputError(
-                f"{unknown('open end', name, [end.name for end in ends])}. `end` names a rim of "
-                "the membrane, and `stop` a time"
+                f"{unknown('open end', name, [end.name for end in ends.values()])}. `end` names "
+                "a rim of the membrane, and `stop` a time"
             )
         if held := [k for k in named if ends[k].kind == "held"]:
             return held

@@ -1,6 +1,7 @@
 """What lies beyond a thin membrane: the bath, and a dendrite at each open end."""
 
 from collections.abc import Iterator
+from math import dist
 
 import numpy as np
 
@@ -10,6 +11,12 @@ from ibfem.fem.space.electrolyte import Electrolyte
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.thin.layout import End, ThinLayout
 from ibfem.support.constants import PICOAMPERES
+
+
+def _outermost(layout: ThinLayout, k: int) -> int:
+    return (
+        _outermost(layout, layout.compartments[k].outer) if layout.compartments[k].depth > 0 else k
+    )
 
 
 class Boundaries(Constraint):
@@ -23,10 +30,26 @@ class Boundaries(Constraint):
         self._numbers = [layout.ends.index(end) for end in self._held]
         self._first = e.partition.size - len(self._held) - 1
         self._values = e.state[:, self._first :].copy()
+        cell = [_outermost(layout, k) for k in range(len(layout.compartments))]
         self._follow = [
-            (e.region(mesh.labels == 1 + k), [end.membrane == k for end in self._held])
-            for k in {end.membrane for end in self._held}
+            (
+                e.region(np.isin(mesh.labels - 1, np.flatnonzero(np.equal(cell, k)))),
+                [end.membrane == k for end in self._held],
+            )
+            for k in {cell[end.membrane] for end in self._held}
         ]
+        self._start_mV = np.array(layout.start_mV)[[end.membrane for end in self._held]]
+        self._leaders = [
+            min(
+                (k for k, other in enumerate(self._held) if other.membrane == cell[end.membrane]),
+                key=lambda k: (
+                    self._held[k] is not end,
+                    dist(self._held[k].centre_um, end.centre_um),
+                ),
+            )
+            for end in self._held
+        ]
+        """An inner membrane's end keeps its voltage against the cell's nearest end."""
 
     def drive(self, end_mV: list[float | None]) -> float:
         """Returns the largest change, in kT/q."""
@@ -34,8 +57,11 @@ class Boundaries(Constraint):
         wanted = [
             e.voltage_mV if mV is None else mV for e, mV in zip(self._held, asked, strict=True)
         ]
-        before = self._values[-1, :-1].copy()
-        self._values[-1, :-1] = np.divide(wanted, self._thermal_mV)
+        before, offsets = (
+            self._values[-1, :-1].copy(),
+            self._start_mV - self._start_mV[self._leaders],
+        )
+        self._values[-1, :-1] = (np.array(wanted)[self._leaders] + offsets) / self._thermal_mV
         return float(abs(self._values[-1, :-1] - before).max(initial=0))
 
     def hold(self) -> None:
@@ -52,9 +78,8 @@ class Load(Source):
 
     def __init__(self, plan: Plan, end: End, nodes: np.ndarray, e: Electrolyte) -> None:
         self.electrolyte, self._nodes = e, nodes
-        supply = [
-            s.inside_mM * bool(s.valence) for s in plan.network.solutes[: len(plan.network.species)]
-        ]
+        species = plan.across(end.membrane)[: len(plan.network.species)]
+        supply = [s.inside_mM * bool(s.valence and s.diffusion_um2_per_ms) for s in species]
         self.solutes = [int(np.argmax(supply))]
         picoamperes = PICOAMPERES * plan.thickness_um
         self._conductance = end.conductance_pS * plan.thermal_mV / 1e3 / picoamperes

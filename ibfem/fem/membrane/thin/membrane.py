@@ -7,6 +7,7 @@ import numpy as np
 
 from ibfem.fem.membrane.interface import Graded, MeanLevel, Membrane
 from ibfem.fem.membrane.thin.ends import Boundaries, Load
+from ibfem.fem.membrane.thin.linked import LinkedPores
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.membrane.thin.pores import CurrentPores, GhkPores
 from ibfem.fem.membrane.thin.probes import Probes
@@ -43,19 +44,26 @@ class ThinMembrane(Membrane):
         )
         e.levels = np.zeros(len(layout.pores))
         self._fill()
-        self._pores = GhkPores(plan, layout, mesh, e), CurrentPores(plan, layout, mesh, e)
+        self._currents = CurrentPores(plan, layout, mesh, e), LinkedPores(plan, layout, mesh, e)
+        self._pores = GhkPores(plan, layout, mesh, e), *self._currents
         self.reactions = Reactions(plan.network, e, None)
         self.coefficients_moved()
         self._held = Boundaries(plan, layout, mesh, e)
         self._probes = Probes(plan, layout, mesh, e, self._pores)
         self.columns, self.warnings = self._probes.columns, []
+        self._baths = [0, *range(1 + len(plan.bodies), 1 + len(layout.compartments))]
+        bath = e.region(self.labels == self._baths[-1]) if mesh.periodic else None
         self.electrodes = [
-            Electrode(e, self._nodes_of(p), self._mean_over(p)) for p in layout.parts
+            Electrode(e, self._nodes_of(p), self._mean_over(p), bath) for p in layout.parts
         ]
         self.cytoplasm = self.electrodes[0].inside
-        self._conductances_pS = np.array([laws.steepest_pS(plan, pore) for pore in layout.pores])
+        across = [plan.across(k) for k in range(len(plan.bodies))]
+        placed = zip(layout.pores, plan.channels, strict=True)
+        self._conductances_pS = np.array(
+            [laws.steepest_pS(plan, pore, across[channel.membrane]) for pore, channel in placed]
+        )
 
-        groups, count = self.labels.copy(), 1 + len(plan.bodies) + len(mesh.ends)
+        groups, count = self.labels.copy(), 1 + len(layout.compartments) + len(mesh.ends)
         for part in layout.reservoirs:
             groups[self._nodes_of(part).mask] = count + part.membrane
         solvers = CutCellSolvers(groups, solver.preset, options, comm, cleanup)
@@ -71,12 +79,12 @@ class ThinMembrane(Membrane):
         e, plan, layout, labels = self._electrolyte, self._plan, self._layout, self.labels
         volumes = e.assembler.volumes
         per_volume = np.divide(1, volumes, np.zeros_like(volumes), where=volumes > 0)
-        for c, solute in zip(e.c, plan.network.solutes, strict=True):
-            c[:] = np.where(labels > 0, solute.inside_mM, solute.outside_mM)
+        owners = [*range(len(layout.compartments)), *(end.membrane for end in self._mesh.ends)]
+        for i, (c, solute) in enumerate(zip(e.c, plan.network.solutes, strict=True)):
+            c[:] = np.append(solute.outside_mM, layout.start_mM[owners, i])[labels]
             if solute.lines_membrane:
                 c *= self._mesh.graph.take(layout.area) * per_volume
-        ends = self._mesh.ends
-        start_mV = [0.0, *layout.start_mV, *(layout.start_mV[end.membrane] for end in ends)]
+        start_mV = [0.0, *(layout.start_mV[k] for k in owners)]
         e.potential[:] = np.array(start_mV)[labels] / plan.thermal_mV
         excess = np.zeros_like(volumes)
         e.assembler.poisson_residual(e.valences, e.c, e.fixed_charge, e.potential, excess)
@@ -86,11 +94,10 @@ class ThinMembrane(Membrane):
         e, sweep = self._electrolyte, self.stepper.sweep
         sweep.trace = trace_mM(self._plan.network)
         sweep.constraints.append(self._held)
-        if self._pores[1].solutes:
-            sweep.sources.append(self._pores[1])
+        sweep.sources += [pores for pores in self._currents if pores.solutes]
         for end, label in zip(self._mesh.ends, self._mesh.end_labels, strict=True):
             if end.kind == "load":
-                stated = [solute.inside_mM for solute in self._plan.network.solutes]
+                stated = self.stated_mM(1 + end.membrane)
                 sweep.constraints.append(node := Reservoir(e, self.labels == label, stated))
                 sweep.sources.append(Load(self._plan, end, node.nodes, e))
 
@@ -126,6 +133,9 @@ class ThinMembrane(Membrane):
         part = self._layout.reservoirs[self._plan.scenario.reservoirs.index(stated)]
         return part.membrane + 1, self._nodes_of(part)
 
+    def stated_mM(self, compartment: int) -> list[float]:
+        return self._layout.start_mM[compartment - 1].tolist()
+
     def coefficients_moved(self) -> None:
         for pores in self._pores:
             pores.open(self._electrolyte.levels)
@@ -147,17 +157,14 @@ class ThinMembrane(Membrane):
     def _effect_of(self, before: np.ndarray) -> float:
         """Of a change in levels on the Jacobians, in kT: a third of their size counts as 1."""
         layout, e = self._layout, self._electrolyte
-        smallest_pF = (
-            layout.capacitance_uF_per_cm2
-            * min(p.area_um2 for p in layout.parts[: len(self._plan.bodies)])
-            / 100
-        )
+        wholes = zip(layout.compartments, layout.parts[: len(self._plan.bodies)], strict=False)
+        smallest_pF = min(c.capacitance_uF_per_cm2 * part.area_um2 for c, part in wholes) / 100
         present_pS = 1e3 * smallest_pF / self._plan.scenario.time.step
         present_pS += self._conductances_pS @ np.minimum(before, e.levels)
         return float(3 * self._conductances_pS @ abs(e.levels - before) / present_pS)
 
     def outflow(self, rates: Rates) -> np.ndarray:
-        return rates.get("carried", 0.0) - rates["outflow"][:, 0]
+        return rates.get("carried", 0.0) - rates["outflow"][:, self._baths].sum(axis=1)
 
     def read(self, rates: Rates) -> Readings:
         return self._probes.read(rates)
@@ -172,10 +179,11 @@ class ThinMembrane(Membrane):
         """The plan has it."""
 
     def doubts(self) -> list[str]:
-        species, starved = self._plan.network.species, self._pores[1].starved
+        species = self._plan.network.species
+        starved = {i for pores in self._currents for i in pores.starved}
         anywhere = self._mesh.graph.max(*(float(i in starved) for i in range(len(species))))
         return [
-            f"{name} ran out under an outward ohmic or fixed current, which then passed less than "
+            f"{name} ran out under an ohmic or fixed current, which then passed less than "
             'its law asks for. Give that channel a GHK law, or a reversal of "nernst"'
             for name, ran_out in zip(species, anywhere, strict=True)
             if ran_out

@@ -1,7 +1,7 @@
 """The cut cells as a DOLFINx mesh, and as this rank's graph of nodes and edges.
 
-Beyond the cut cells' own nodes there is one for each end that leads to a load. The bath and each
-held end are boundaries.
+Beyond the cut cells' own nodes there is one for each end that leads to a load. The stirred bath,
+which is the ground, and each held end are boundaries.
 """
 
 from typing import Any
@@ -11,13 +11,15 @@ import numpy as np
 from ibfem.errors import InputError
 from ibfem.fem import compat
 from ibfem.fem.space import mesh
+from ibfem.fem.space.assembly import Edges
 from ibfem.fem.space.graph import Graph
 from ibfem.fem.space.graph_assembly import GraphAssembler
 from ibfem.geometry.cut.cells import CutCells
+from ibfem.geometry.cut.compartments import box_sides
 from ibfem.geometry.cut.hexes import hex_mesh
 from ibfem.geometry.grid import Grid
 from ibfem.scenario.plan import Plan
-from ibfem.scenario.thin.layout import Ghk, ThinLayout
+from ibfem.scenario.thin.layout import STIRRED, Faces, Ghk, Pore, ThinLayout
 from ibfem.support import memory
 from ibfem.support.constants import capacitance_uF_per_cm2, permittivity_mM_um2
 
@@ -50,60 +52,123 @@ def owners(cells: CutCells, comm: Any) -> np.ndarray:
     return owner
 
 
-def _ties(plan: Plan, cells: CutCells, weights: np.ndarray, stored: np.ndarray) -> np.ndarray:
+def _ties(plan: Plan, layout: ThinLayout, weights: np.ndarray, unit: float) -> np.ndarray:
     """A factor on each edge's permittivity, which is 1 except at a sliver.
 
-    A node thinner than the Debye layer has too few ions to face the charge `stored` on its
+    A node thinner than the Debye layer has too few ions to face the charge stored on its
     membrane, and the rest of that layer lies just behind it, not a cell away. So it is tied to the
     potential of its neighbours.
     """
-    screening = sum(
-        s.valence**2 * s.inside_mM for s in plan.network.solutes if s.diffusion_um2_per_ms
-    )
+    cells, faces, solutes = layout.cells, layout.faces, plan.network.solutes
+    screening = np.array(
+        [
+            sum(
+                s.valence**2 * c for s, c in zip(solutes, mM, strict=True) if s.diffusion_um2_per_ms
+            )
+            for mM in layout.start_mM
+        ]
+    )[cells.membrane]
+    charges = unit * _capacitances(layout) * faces.area
+    stored = np.bincount(faces.inside, charges, cells.nodes)
+    stored += np.bincount(faces.outside + 1, charges, cells.nodes + 1)[1:]
     linked = np.bincount(np.append(cells.tail, cells.head), np.tile(weights, 2), cells.nodes)
     factors = np.maximum((_TIE * stored - screening * cells.volume) / np.maximum(linked, 1e-300), 1)
     return np.maximum(factors[cells.tail], factors[cells.head])
 
 
+def _capacitances(layout: ThinLayout) -> np.ndarray:
+    """Of each face, in uF/cm²."""
+    return np.array([c.capacitance_uF_per_cm2 for c in layout.compartments])[layout.faces.membrane]
+
+
+class _Crossings:
+    """The edges across membranes: the faces, and what else the channels link."""
+
+    def __init__(self, layout: ThinLayout, bath: int) -> None:
+        self._bath, faces, none = bath, layout.faces, [np.zeros(0, np.int64)]
+        ghk = [self._keys(pore) for pore in layout.pores if isinstance(pore.law, Ghk)]
+        porous = np.unique(np.concatenate(none + ghk))
+        other = [self._keys(pore) for pore in layout.pores if pore.links]
+        of_faces = self._key(faces.inside, faces.outside)
+        self._all = np.append(porous, np.setdiff1d(np.concatenate([of_faces, *other]), porous))
+        self._order = np.argsort(self._all, kind="stable")
+        self.porous = len(porous)
+        """So many come first, and may be opened by GHK channels."""
+        self.tail, self.head = np.divmod(self._all, bath + 1)
+        self.of_faces = self._find(of_faces)
+        self.of_pores = [self._find(self._keys(pore)) for pore in layout.pores]
+
+    def _key(self, inside: np.ndarray, outside: np.ndarray | int) -> np.ndarray:
+        far = np.where(outside == STIRRED, self._bath, outside)
+        return inside.astype(np.int64) * (self._bath + 1) + far
+
+    def _keys(self, pore: Pore) -> np.ndarray:
+        if pore.links:
+            return self._key(pore.links.inside, pore.links.outside)
+        nodes = pore.footprint.nodes
+        return self._key(nodes if isinstance(pore.law, Ghk) else nodes[:0], STIRRED)
+
+    def _find(self, keys: np.ndarray) -> np.ndarray:
+        return self._order[np.searchsorted(self._all, keys, sorter=self._order)]
+
+
+def _box(layout: ThinLayout, periodic: bool, bath: int) -> tuple[list[np.ndarray], ...]:
+    """A resolved bath's edges at the sides of its box: those that ions pass, with their apertures,
+    and those that ground it, with their areas.
+
+    A periodic box is grounded through a capacitance at its sides. No charge can leave the box, so
+    none gathers there, and the mean potential of the sides stays zero.
+    """
+    nothing = [np.zeros(0, int), np.zeros(0, int), np.zeros(0)]
+    if layout.compartments[-1].depth >= 0:
+        return nothing, nothing
+    last, first, weights = box_sides(layout.cells)
+    if periodic:
+        areas = np.full(len(first), layout.faces.area.sum() / len(first))
+        return [last, first, weights], [first, np.full(len(first), bath), areas]
+    rim = np.append(first, last)  # each is half a cell from the side
+    return [rim, np.full(len(rim), bath), np.tile(2 * weights, 2)], nothing
+
+
 class ThinMesh:
-    """Edges come in this order: within the cytoplasm, to the ends, of membrane with GHK channels,
-    of the other membrane, and of the loads' capacitances."""
+    """Edges come in this order: within the compartments, at the box's sides, to the ends, of
+    membrane with GHK channels, of the other membrane, and of capacitances to ground."""
 
     def __init__(self, plan: Plan, layout: ThinLayout, comm: Any) -> None:
-        cells, domain = layout.cells, plan.scenario.domain
+        cells, faces, domain = layout.cells, layout.faces, plan.scenario.domain
         self.ends = [end for end in layout.ends if end.kind != "sealed"]
         self.ends.sort(key=lambda end: end.kind == "held")
+        self.periodic = domain.bath == "resolved" and domain.sides != "held" and not self.ends
         loads = [end for end in self.ends if end.kind == "load"]
         nodes = cells.nodes + len(loads)
         owner = np.append(owners(cells, comm), np.zeros(len(loads), np.int32))
         memory.release()
         beyond, bath = cells.nodes + np.arange(len(self.ends)), cells.nodes + len(self.ends)
 
-        porous = np.zeros(cells.nodes, bool)
-        for pore in layout.pores:
-            porous[pore.footprint.nodes] |= isinstance(pore.law, Ghk)
-        lined = np.append(np.flatnonzero(porous), np.flatnonzero((layout.area > 0) & ~porous))
+        across, (sides, ground) = _Crossings(layout, bath), _box(layout, self.periodic, bath)
         unit = 1 / capacitance_uF_per_cm2(1.0, domain.temperature)  # mM um, for 1 uF/cm²
         load_um2 = np.array([100 * end.capacitance_pF / plan.thickness_um for end in loads])
-        charges = unit * np.append(layout.capacitance_uF_per_cm2 * layout.area[lined], load_um2)
+        lining = np.bincount(across.of_faces, _capacitances(layout) * faces.area, len(across.tail))
+        charges = unit * np.concatenate([lining, ground[2], load_um2])
 
-        tail = [cells.tail, *(end.nodes for end in self.ends), lined, beyond[: len(loads)]]
-        head = [
-            cells.head,
-            *(np.full(len(e.nodes), k) for e, k in zip(self.ends, beyond, strict=True)),
-        ]
-        head.append(np.full(len(charges), bath))
-        apertures = np.concatenate([cells.conductances(), *(end.weights for end in self.ends)])
+        tail = [cells.tail, sides[0], *(end.nodes for end in self.ends)]
+        tail += [across.tail, ground[0], beyond[: len(loads)]]
+        head = [cells.head, sides[1]]
+        head += [np.full(len(e.nodes), k) for e, k in zip(self.ends, beyond, strict=True)]
+        head += [across.head, ground[1], np.full(len(loads), bath)]
+        apertures = np.concatenate(
+            [cells.conductances(), sides[2], *(e.weights for e in self.ends)]
+        )
         permittivity = permittivity_mM_um2(domain.relative_permittivity, domain.temperature)
-        water = permittivity * apertures[: len(cells.tail)]
-        water *= _ties(plan, cells, water, unit * layout.capacitance_uF_per_cm2 * layout.area)
+        water = permittivity * apertures[: len(cells.tail) + len(sides[2])]
+        water[: len(cells.tail)] *= _ties(plan, layout, water[: len(cells.tail)], unit)
         water = np.pad(water, (0, len(apertures) - len(water)))  # ions alone pass through an end
         ends = np.concatenate(tail), np.concatenate(head)
         self.graph = graph = Graph(comm, cells.grid.dimension, owner, *ends, bath + 1 - nodes)
 
         load_um3 = _LOAD_DEPTH_UM * (load_um2 + layout.area.sum())
         open_edges, last = np.searchsorted(
-            graph.edge_number, len(apertures) + np.array([0, porous.sum()])
+            graph.edge_number, len(apertures) + np.array([0, across.porous])
         ).tolist()
         arguments = (
             graph,
@@ -118,10 +183,27 @@ class ThinMesh:
             self.assembler: GraphAssembler = UflGraphAssembler(*arguments)
         else:
             self.assembler = GraphAssembler(*arguments)
-        self.porous = self.assembler.edges().where(np.arange(open_edges, last))
+        self.porous = self._edges(np.arange(open_edges, last))
         """The edges of membrane that GHK channels open."""
 
-        first_end = 1 + len(plan.bodies)
+        place = np.full(len(charges), -1)
+        place[graph.edge_number[open_edges:] - len(apertures)] = np.arange(
+            open_edges, len(graph.tail)
+        )
+        self.pore_edges = [place[each] for each in across.of_pores]
+        """For each pore, the edge of each of its links, or of its nodes to the stirred bath; -1 if
+        this rank lacks it. An ohmic or fixed current to the stirred bath needs none."""
+        self.face_numbers = mine = np.flatnonzero(place[across.of_faces] >= 0)
+        inside, outside, _ = self._edges(place[across.of_faces[mine]])
+        self.faces = Faces(inside, outside, faces.area[mine], faces.membrane[mine])
+        """Those that touch an owned node. The stirred bath is the boundary `bath`."""
+        self.bath = graph.size - 1
+
+        first_end = 1 + len(layout.compartments)
         self.labels = graph.take(np.append(1 + cells.membrane, first_end + np.arange(len(beyond))))
-        """The bath is 0, then come the membranes' insides, then `ends`."""
+        """The stirred bath is 0, then come the compartments, then `ends`."""
         self.end_labels = list(range(first_end, first_end + len(beyond)))
+
+    def _edges(self, places: np.ndarray) -> Edges:
+        graph = self.graph
+        return Edges(graph.tail[places].astype(int), graph.head[places].astype(int), places)

@@ -1,10 +1,10 @@
 """What open channels pass through a thin membrane.
 
-A GHK channel opens the edges between its nodes and the bath, on which the flux of forms.py is the
-flux of Goldman, Hodgkin and Katz. Ohmic and fixed currents are sources. All of them add.
+A GHK channel opens the edges between its nodes and the other side, on which the flux of forms.py is
+the flux of Goldman, Hodgkin and Katz. Ohmic and fixed currents are sources. All of them add.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,25 +17,40 @@ from ibfem.scenario.plan import Plan
 from ibfem.scenario.thin.layout import FixedCurrent, Ghk, Ohmic, Pore, ThinLayout
 from ibfem.support.constants import PICOAMPERES
 
-_PLENTY_MM = 1.0
-_SCARCE = 1e-3
+PLENTY_MM = 1.0
+SCARCE = 1e-3
 """Of the stated concentration. An outward ohmic or fixed current fades below this."""
 
 
-def _by_pore(
-    pores: list[Pore], strengths: list[float], local: np.ndarray, nodes: np.ndarray
+def by_pore(
+    pores: list[Pore], strengths: Sequence[float], places: Sequence[np.ndarray], wanted: np.ndarray
 ) -> csr_matrix:
-    """[each of `nodes`, pore]: the pore's strength times its share there."""
+    """[each of `wanted`, pore]: the pore's strength times its share there.
+
+    `places` are each pore's nodes or edges on this rank, or -1, and `wanted` are all of those.
+    """
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    row = np.full(local.max() + 2, -1)  # its last entry serves nodes that this rank lacks
-    row[nodes] = np.arange(len(nodes))
+    order = np.argsort(wanted)
     for k in np.flatnonzero(strengths):
-        at = row[local[pores[k].footprint.nodes]]
-        rows.append(at[at >= 0])
+        here = places[k] >= 0
+        rows.append(order[np.searchsorted(wanted, places[k][here], sorter=order)])
         columns.append(np.full(len(rows[-1]), k))
-        values.append(strengths[k] * pores[k].footprint.shares[at >= 0])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return csr_matrix((np.concatenate(values), places), shape=(len(nodes), len(pores)))
+        values.append(strengths[k] * (pores[k].links or pores[k].footprint).shares[here])
+    at = np.concatenate(rows), np.concatenate(columns)
+    return csr_matrix((np.concatenate(values), at), shape=(len(wanted), len(pores)))
+
+
+def current_terms(plan: Plan, pore: Pore, n: int) -> tuple[float, float, float]:
+    """The outflow of the pore's nth ion: per kT/q, at no voltage, and per log(inside / outside)."""
+    law, valence = pore.law, plan.network.solutes[pore.species[n]].valence
+    per_pA = 1 / (valence * PICOAMPERES * plan.thickness_um)
+    if isinstance(law, FixedCurrent):
+        return 0.0, law.current_pA[n] * per_pA, 0.0
+    assert isinstance(law, Ohmic)
+    slope = law.conductance_pS[n] * plan.thermal_mV / 1e3 * per_pA
+    if law.reversal_mV is None:
+        return slope, 0.0, slope / valence
+    return slope, -slope * law.reversal_mV[n] / plan.thermal_mV, 0.0
 
 
 class GhkPores:
@@ -47,11 +62,11 @@ class GhkPores:
                 for i, each in zip(pore.species, pore.law.permeability_um3_per_ms, strict=True):
                     wanted.setdefault(i, [0.0] * len(layout.pores))[k] = each / plan.thickness_um
         self._permeabilities = {
-            i: _by_pore(layout.pores, each, mesh.graph.local, mesh.porous.tail)
+            i: by_pore(layout.pores, each, mesh.pore_edges, mesh.porous.place)
             for i, each in wanted.items()
         }
         self._transposed = {i: matrix.T.tocsr() for i, matrix in self._permeabilities.items()}
-        self._unit = np.ones(len(mesh.porous.tail))
+        self._unit = e.partition.is_owned[mesh.porous.tail].astype(float)  # each edge once
 
     def open(self, levels: np.ndarray) -> None:
         for i, permeabilities in self._permeabilities.items():
@@ -77,40 +92,36 @@ class _Carried(NamedTuple):
 
 
 class CurrentPores(Source):
-    """Ohmic and fixed currents. `carried` is in its rates: what left by them, for each solute."""
+    """Ohmic and fixed currents to the stirred bath. Its rates have what they `carried` out."""
 
     def __init__(self, plan: Plan, layout: ThinLayout, mesh: ThinMesh, e: Electrolyte) -> None:
         self.electrolyte, self._plan, self._ions = e, plan, {}
         terms: dict[int, np.ndarray] = {}
         for k, pore in enumerate(layout.pores):
-            for n, i in enumerate(() if isinstance(pore.law, Ghk) else pore.species):
+            for n, i in enumerate(() if isinstance(pore.law, Ghk) or pore.links else pore.species):
                 terms.setdefault(i, np.zeros((3, len(layout.pores))))[:, k] = self._terms(pore, n)
+        local = [mesh.graph.local[pore.footprint.nodes] for pore in layout.pores]
         for i, each in terms.items():
             near = [layout.pores[k].footprint.nodes for k in np.flatnonzero(each.any(axis=0))]
             nodes = mesh.graph.local[np.unique(np.concatenate([np.zeros(0, int), *near]))]
             nodes = nodes[nodes >= 0].astype(int)
-            matrices = (_by_pore(layout.pores, row, mesh.graph.local, nodes) for row in each)
+            matrices = (by_pore(layout.pores, row, local, nodes) for row in each)
             self._ions[i] = _Carried(nodes, *matrices)
         self.solutes = set(self._ions)
         self._by_pore = {i: [m.T.tocsr() for m in ion[1:]] for i, ion in self._ions.items()}
         stated = [s.inside_mM or 1e-3 * s.outside_mM or 1e-3 for s in plan.network.solutes]
-        self._scarce_mM = _SCARCE * np.array(stated)
+        self._scarce_mM = SCARCE * np.array(stated)
         self._old: dict[int, np.ndarray] = {}
         self._stiff = False
         self.starved: set[int] = set()
         """The ions that have run out under such a current, on this rank."""
 
     def _terms(self, pore: Pore, n: int) -> tuple[float, float, float]:
-        plan, law = self._plan, pore.law
-        ion = plan.network.solutes[pore.species[n]]
-        per_pA = 1 / (ion.valence * PICOAMPERES * plan.thickness_um)
-        if isinstance(law, FixedCurrent):
-            return 0.0, law.current_pA[n] * per_pA, 0.0
-        assert isinstance(law, Ohmic)
-        slope = law.conductance_pS[n] * plan.thermal_mV / 1e3 * per_pA
-        if law.reversal_mV is None:
-            return slope, -slope * np.log(ion.outside_mM) / ion.valence, slope / ion.valence
-        return slope, -slope * law.reversal_mV[n] / plan.thermal_mV, 0.0
+        slope, offset, nernst = current_terms(self._plan, pore, n)
+        if nernst:
+            ion = self._plan.network.solutes[pore.species[n]]
+            offset = -slope * np.log(ion.outside_mM) / ion.valence
+        return slope, offset, nernst
 
     def open(self, levels: np.ndarray) -> None:
         self._open = {i: [m @ levels for m in ion[1:]] for i, ion in self._ions.items()}
@@ -119,7 +130,7 @@ class CurrentPores(Source):
         e, stiff = self.electrolyte, False
         self._old = {i: old[i][ion.nodes] for i, ion in self._ions.items()}
         for i, ion in self._ions.items():
-            if (scant := self._old[i] < _PLENTY_MM).any():
+            if (scant := self._old[i] < PLENTY_MM).any():
                 held = self._old[i] * e.assembler.volumes[ion.nodes]
                 stiff |= (dt * self._outflow(i)[0] > held)[scant].any()
         self._stiff = bool(e.partition.max(float(stiff))[0])
@@ -136,7 +147,7 @@ class CurrentPores(Source):
         asked, old = slope * e.potential[nodes] + offset, self._old.get(i, c)
         if self._ions[i].nernst.nnz:
             asked += nernst * np.log(c)
-        limited = (asked > 0) & (old < _PLENTY_MM)
+        limited = (asked > 0) & (old < PLENTY_MM)
         return asked, np.where(limited, c / np.maximum(old, self._scarce_mM[i]), 1.0), c
 
     def add_gain(self, i: int, out: np.ndarray, factor: float) -> None:
@@ -154,7 +165,7 @@ class CurrentPores(Source):
             c = (
                 self._old[i] if self._stiff else c
             )  # those kept across steps rest on the state alone
-            per_mM = np.maximum(asked, 0) * (c < _PLENTY_MM) + self._open[i][2]
+            per_mM = np.maximum(asked, 0) * (c < PLENTY_MM) + self._open[i][2]
             per_mM /= np.maximum(c, self._scarce_mM[i])
             values = np.zeros(len(volumes))
             values[ion.nodes] = -per_mM / volumes[ion.nodes]

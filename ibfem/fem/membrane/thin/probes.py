@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ibfem.fem.kernels import pointer
+from ibfem.fem.membrane.thin.linked import LinkedPores
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.membrane.thin.pores import CurrentPores, GhkPores
 from ibfem.fem.readings.nanodomain import Nanodomains, Sharpened
@@ -23,12 +24,14 @@ class Probes:
         layout: ThinLayout,
         mesh: ThinMesh,
         electrolyte: Electrolyte,
-        pores: Sequence[GhkPores | CurrentPores],
+        pores: Sequence[GhkPores | CurrentPores | LinkedPores],
     ) -> None:
         self._plan, self._layout, self._electrolyte, self._pores = plan, layout, electrolyte, pores
         names, solutes, graph = plan.network.species, plan.network.solutes, mesh.graph
         footprints = [Footprint(p.nodes, p.volumes / p.volumes.sum()) for p in layout.parts]
         footprints += [pore.footprint for pore in layout.pores] + layout.probes
+        self._linked = [k for k, pore in enumerate(layout.pores) if pore.far]
+        footprints += [pore.far for pore in layout.pores if pore.far]
         nodes, shares = [], []
         for footprint in footprints:
             local = graph.local[footprint.nodes].astype(int)
@@ -49,8 +52,9 @@ class Probes:
         numbered = list(enumerate(layout.pores))
         probed = [(k, i) for k, pore in numbered for i in dict.fromkeys([*calcium, *pore.species])]
         carried = [(k, i) for k, pore in numbered for i in pore.species]
-        self._probed, self._carried = (
-            tuple(np.array(pairs, int).reshape(-1, 2).T) for pairs in (probed, carried)
+        beyond = [(k, i) for k, i in carried if layout.pores[k].far]
+        self._probed, self._carried, self._beyond = (
+            tuple(np.array(pairs, int).reshape(-1, 2).T) for pairs in (probed, carried, beyond)
         )
         by_name = {end.name: label for end, label in zip(mesh.ends, mesh.end_labels, strict=True)}
         self._end_labels = [by_name.get(end.name) for end in layout.ends]
@@ -64,6 +68,7 @@ class Probes:
         self.columns += [f"{solutes[i].name}_per_um2" for i in self._lining]
         self.columns += [f"{name}_v_mV" for name in channels]
         self.columns += [f"{channels[k]}_{names[i]}_uM" for k, i in probed]
+        self.columns += [f"{channels[k]}_{names[i]}_outside_uM" for k, i in beyond]
         self.columns += [f"{channels[k]}_{names[i]}_pA" for k, i in carried]
         self.columns += [f"{probe.name}_v_mV" for probe in plan.probes]
         self.columns += [f"{probe.name}_{name}_uM" for probe in plan.probes for name in names]
@@ -89,7 +94,10 @@ class Probes:
         )
         e.partition.sum(means)
         means *= [*[1e3] * len(e.valences), plan.thermal_mV]
-        parts, points = np.split(means, [len(layout.parts)])
+        parts, points, far = np.split(means, [len(layout.parts), len(means) - len(self._linked)])
+        outside_uM = self._outside_uM.copy()
+        outside_uM[self._linked] = far[:, :-1]
+        points[self._linked, -1] -= far[:, -1]
         open_outflow = self.open_outflow()
         smooth = points[:, :-1].copy(), points[:, -1]
         sharpened = Sharpened(self._nanodomains, *smooth, open_outflow, e.levels)
@@ -105,10 +113,11 @@ class Probes:
             self._per_um2 @ parts[: len(self._per_um2), self._lining] / 1e3,
             channels[:, -1],
             channels[self._probed],
+            outside_uM[self._beyond],
             (passed * picoamperes)[self._carried],
             probes[:, -1],
             probes[:, : len(plan.network.species)].ravel(),
             [-entering[label] if label and rates else 0.0 for label in self._end_labels],
         ]
-        sensed = channels[:, -1], channels[:, :-1], self._outside_uM
+        sensed = channels[:, -1], channels[:, :-1], outside_uM
         return Readings(*sensed, np.concatenate(traces).tolist(), sharpened)

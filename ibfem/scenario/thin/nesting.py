@@ -1,0 +1,157 @@
+"""The bodies of thin membranes, and which lies within which."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ibfem.errors import InputError, unknown
+from ibfem.geometry.cut.cells import MEMBRANE
+from ibfem.geometry.cut.nesting import GAP_UM, Enclosure
+from ibfem.geometry.shapes import Body, Shape, shape_from
+from ibfem.geometry.shapes.arrays import Array, spell
+from ibfem.geometry.shapes.builtin import Cylinder
+from ibfem.geometry.shapes.shape import coordinates
+from ibfem.scenario.tables import Outline
+
+if TYPE_CHECKING:
+    from ibfem.scenario.plan import Plan
+
+GRAZE_UM = 0.01
+"""A membrane that reaches less far through its host is pushed back. Two bilayers are as thick."""
+
+
+def bodies(plan: "Plan") -> tuple[list[Outline], list[Body], list[int | None]]:
+    """The scenario's membranes and then the others that their files hold, with each one's host."""
+    found = _Bodies(plan)
+    names = list(found.outlines)
+    hosts = [names.index(found.hosts[name]) if name in found.hosts else None for name in names]
+    return list(found.outlines.values()), [found.bodies[name] for name in names], hosts
+
+
+def _has_no_shape(outline: Outline) -> bool:
+    """By value, as a stored run states every default."""
+    stated, usual = (s.model_dump(exclude={"regions"}) for s in (outline.geometry, shape_from({})))
+    return stated == usual
+
+
+class _Bodies:
+    def __init__(self, plan: "Plan") -> None:
+        self._plan, scenario = plan, plan.scenario
+        self.outlines: dict[str, Outline] = {
+            each.name: each for each in (scenario.membrane, *scenario.other_membranes)
+        }
+        self.bodies: dict[str, Body] = {}
+        self.hosts: dict[str, str] = {}
+        self._brought: list[str] = []
+        # A table with no shape comes last, as it may be for a compartment of any file.
+        waiting = [scenario.membrane, *sorted(scenario.other_membranes, key=_has_no_shape)]
+        while waiting := [each for each in waiting if each.name not in self.bodies]:
+            ready = [each for each in waiting if each.within in (None, *self.bodies)]
+            if not ready:
+                raise self._homeless(waiting)
+            self._build(ready[0])
+
+    def _homeless(self, waiting: list[Outline]) -> InputError:
+        for each in waiting:
+            if each.within not in self.outlines:
+                said = unknown("membrane", str(each.within), self.outlines)
+                return InputError(f"{each.name}.within: {said}")
+        names = " and ".join(each.name for each in waiting)
+        return InputError(f"{names}: within leads round in a circle; one must face the bath")
+
+    def _build(self, outline: Outline) -> None:
+        scenario, name = self._plan.scenario, outline.name
+        label = f"{name}: " if scenario.other_membranes else "membrane: "
+        named = list(outline.ends) if isinstance(outline.ends, dict) else []
+        dimension, ends = scenario.domain.dimension, None if outline.ends is None else named
+        try:
+            if self._brought and _has_no_shape(outline):
+                said = unknown("compartment", name, self._brought)
+                raise InputError(f"{said}; or give it a shape of its own")
+            if outline.within is None:
+                body = outline.geometry.exact(dimension, ends)
+            else:
+                body = _in_frame_of(self.bodies[outline.within], outline.geometry, ends)
+        except InputError as error:
+            raise InputError(f"{label}{error}") from None
+        self._plan.warnings += [label + text for text in body.warnings]
+        self._add(outline, body, outline.within)
+
+    def _add(self, outline: Outline, body: Body, host: str | None) -> None:
+        self.bodies[outline.name] = body
+        if host:
+            self.hosts[outline.name] = host
+            own = {n.lower(): each.test(n, body) for n, each in outline.geometry.regions.items()}
+            body.regions = self.bodies[host].regions | own
+        for name, inner in body.inner.items():
+            table = self.outlines.setdefault(name, Outline(name=name))
+            if name in self.bodies or not _has_no_shape(table):
+                raise InputError(
+                    f"{outline.name}: its file holds a compartment '{name}', and another membrane "
+                    "has that name; rename it, or remove its shape to give the compartment's "
+                    "settings"
+                )
+            if table.within not in (None, outline.name):
+                raise InputError(f"{name}.within: its file has it in '{outline.name}'; remove it")
+            self._brought.append(name)
+            self._plan.warnings += [f"{name}: {text}" for text in inner.warnings]
+            self._add(table, inner, outline.name)
+
+
+def _in_frame_of(host: Body, shape: Shape, ends: list[str] | None) -> Body:
+    """Its `centre` is in the host's coordinates. Without one, a file stays where it has itself."""
+    dimension, frame, is_file = host.dimension, host.frame, hasattr(shape, "path")
+    changes: dict[str, Any] = {}
+    if is_file and len(frame.origin_um) > dimension and not getattr(shape, "section_normal", 1):
+        changes["section_normal"] = tuple(np.cross(*frame.axes).tolist())
+        changes["section_point"] = tuple(frame.origin_um.tolist())
+    if shape.centre is not None:
+        level = frame.origin_um[len(shape.centre) :] if isinstance(shape, Cylinder) else ()
+        centre = frame.in_box(coordinates("centre", (*shape.centre, *level), len(frame.origin_um)))
+    elif is_file:
+        middle = shape.model_copy(update=changes).exact(dimension, ends).frame.origin_um
+        centre = frame.in_box(coordinates("the file's points", middle, len(frame.origin_um)))
+    else:
+        centre = (host.low_um + host.high_um) / 2
+    body = shape.model_copy(update=changes | {"centre": tuple(centre.tolist())}).exact(
+        dimension, ends
+    )
+    if not is_file:
+        body.frame = frame
+    return body
+
+
+def fitted(plan: "Plan", hosts: list[int | None]) -> list[Array]:
+    """Each body's points, with those that graze its host's pushed back inside."""
+    points = {k: body.points_um for k, body in enumerate(plan.bodies) if hosts[k] is None}
+    waiting = list(points)
+    for host in waiting:
+        if inner := [k for k, each in enumerate(hosts) if each == host]:
+            around = Enclosure(points[host], plan.bodies[host].cells)
+            points |= {k: _fitted(plan, k, host, around) for k in inner}
+            waiting += inner
+    return [points[k] for k in range(len(hosts))]
+
+
+def _fitted(plan: "Plan", number: int, host: int, around: Enclosure) -> Array:
+    body, outer = plan.bodies[number], plan.bodies[host]
+    name, host_name = plan.membrane_names[number], plan.membrane_names[host]
+    # A coarse triangle can reach through with none of its corners.
+    points = np.vstack([body.points_um, body.markers.position_um])
+    distance, _, cell = around.outside(points)
+    worst = distance.argmax()
+    place = f"{distance[worst] * 1e3:.3g} nm at {spell(outer.frame.stated(points[worst]))} um"
+    if distance.min() > 0:
+        raise InputError(
+            f"{name} lies outside {host_name}, by as much as {place}. It spans {body.span()} and "
+            f"its host {outer.span()}; check its units, or give it a centre"
+        )
+    if distance[worst] > GRAZE_UM:
+        by_end = outer.end[cell[worst]] != MEMBRANE
+        raise InputError(
+            f"{name} reaches through {'an open end of ' * int(by_end)}{host_name} by {place}; "
+            + ("cut it by the same plane" if by_end else "move or shrink it, or check its units")
+        )
+    if distance[worst] > GAP_UM / 10:
+        plan.warnings.append(f"{name} grazes {host_name} by {place}, and is pushed back inside")
+    return around.tucked_in(body.points_um) if distance[worst] > -GAP_UM / 2 else body.points_um
