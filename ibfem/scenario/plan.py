@@ -20,7 +20,8 @@ from ibfem.support.constants import thermal_voltage_mV
 
 
 class Plan:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, places_only: bool = False) -> None:
+        """`places_only` stops before the costly part, once shapes and channels have places."""
         self.scenario = scenario
         domain, is_thin = scenario.domain, scenario.membrane.model == "thin"
         self.width_um = 0.0 if is_thin else float(scenario.membrane.kernel_width)
@@ -41,6 +42,8 @@ class Plan:
         self.bodies, self.grid, self.cell_um = (thin_grid if is_thin else barrier).lay_out(self)
         self.channels = placed.channels(self)
         self.probes = placed.probes(self)
+        if places_only:
+            return
         self._check_reservoirs()
         self.steps = self._count_steps()
         self.warnings += rehearsal.channels(self)

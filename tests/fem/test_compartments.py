@@ -1,0 +1,81 @@
+"""Membranes within membranes, and the resolved bath, against closed forms."""
+
+from math import log, pi
+
+import numpy as np
+import pytest
+from helpers.solving import KT_MV, assert_conserved, thin
+from scipy.optimize import brentq
+
+pytestmark = pytest.mark.solver
+
+FARADAY = 96.485
+"""In pA ms for each mM um³, over 1000."""
+VOLUMES_UM3, AREAS_UM2 = np.array([0.03, 0.01]) * pi, np.array([0.4, 0.2]) * pi
+"""Of the cytosol and the reticulum in `nested`, in 2D."""
+
+
+def nested(settings, **er):
+    er = {"name": "er", "within": "membrane", "diameter": "0.2 um", **er}
+    return thin({"domain.dimension": 2, "other_membranes": [er]} | settings)
+
+
+def leak(species, **keys):
+    return {"model": "leak", "name": species.lower(), "species": species, "membrane": "er", **keys}
+
+
+def inject(pA, **keys):
+    return {"protocol": "current_injection", "current": f"{pA} pA", **keys}
+
+
+@pytest.mark.parametrize("dimension, bath", [(2, "stirred"), (2, "resolved"), (3, "stirred")])
+def test_concentric_membranes_are_capacitors_in_series(run, dimension, bath):
+    settings = {"domain.dimension": dimension, "domain.bath": bath}
+    settings["stimuli"] = [inject(0.1, region="er")]
+    result = run(nested(settings, capacitance="0.5 uF/cm^2", voltage="10 mV"))
+    areas_um2 = AREAS_UM2 if dimension == 2 else pi * np.array([0.4, 0.2]) ** 2
+    outer_mV, inner_mV = 0.1 * 0.25 / (areas_um2 * [0.01, 0.005])
+    first, last = result.traces.iloc[0], result.traces.iloc[-1]
+    assert (first["v_bulk_mV"], first["er_v_bulk_mV"]) == pytest.approx((-70, -80))
+    assert last["v_bulk_mV"] + 70 == pytest.approx(outer_mV, rel=0.003)
+    assert last["er_v_bulk_mV"] + 80 == pytest.approx(outer_mV + inner_mV, rel=0.003)
+    assert_conserved(result.record)
+
+
+@pytest.mark.parametrize("law", [{"permeability": "1 um/ms"}, {"conductance": "1 S/cm^2"}])
+def test_calcium_leaves_a_store_until_its_charge_makes_the_nernst_potential(run, law):
+    law = law | ({"reversal": "nernst"} if "conductance" in law else {})
+    settings = {"channels": [leak("Ca", spread=True, **law)], "time.end": "1 ms"}
+    last = run(nested(settings, inside={"Ca": "0.5 mM"})).traces.iloc[-1]
+
+    def state(moved):
+        cytosol, lumen = np.array([5e-5, 0.5]) + [moved, -moved] / VOLUMES_UM3
+        return cytosol, lumen, 2e3 * FARADAY * moved / (10 * AREAS_UM2[1])
+
+    def imbalance(moved):
+        cytosol, lumen, mV = state(moved)
+        return mV - KT_MV / 2 * log(lumen / cytosol)
+
+    cytosol, lumen, mV = state(brentq(imbalance, 0, 0.01))
+    assert last["ca_v_mV"] == pytest.approx(mV, rel=0.01)
+    assert last["Ca_inside_uM"] == pytest.approx(1e3 * cytosol, rel=0.01)
+    assert 500 - last["er_Ca_inside_uM"] == pytest.approx(500 - 1e3 * lumen, rel=0.01)
+    assert last["v_bulk_mV"] == pytest.approx(-70, abs=0.05)
+    assert last["Ca_current_pA"] == 0
+
+
+def test_salt_spreads_between_two_compartments_to_donnans_equilibrium(run):
+    channels = [leak(ion, spread=True, permeability="1 um/ms") for ion in ("K", "Cl")]
+    settings = {"channels": channels, "time.end": "2 ms", "time.step": "50 us"}
+    result = run(nested(settings, inside={"K": "100 mM", "Cl": "100 mM"}))
+    last = result.traces.iloc[-1]
+
+    def state(moved):
+        return np.array([[140, 100], [10, 100]]) + [moved, -moved] / VOLUMES_UM3
+
+    potassium, chloride = state(brentq(lambda x: np.diff(state(x).prod(axis=0))[0], 0, 3))
+    for name, mM in ("K", potassium), ("Cl", chloride):
+        found = last[[f"{name}_inside_uM", f"er_{name}_inside_uM"]].to_numpy(float)
+        np.testing.assert_allclose(found, 1e3 * mM, rtol=0.002)
+    assert last["k_v_mV"] == pytest.approx(KT_MV * log(potassium[1] / potassium[0]), rel=0.003)
+    assert_conserved(result.record)
