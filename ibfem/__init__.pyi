@@ -32,6 +32,7 @@ from ibfem.results import load_run as load_run
 from ibfem.scenario.entries import Channels as Channels
 from ibfem.scenario.scenario import Scenario as Scenario
 from ibfem.simulation.running import simulate as simulate
+from ibfem.simulation.stepping import Simulation as Simulation
 from ibfem.studies.clamp.clamping import clamp as clamp
 from ibfem.studies.ensemble.result import EnsembleResult as EnsembleResult
 from ibfem.studies.ensemble.result import load_ensemble as load_ensemble
