@@ -167,7 +167,6 @@ def test_bad_surfaces_are_refused_with_the_place(tmp_path):
     spiked[0] *= -1.4
     dented[:, 2] *= points[:, 0] * 2  # the two halves pass through each other
     for mesh, message in (
-        ((points, cells[1:]), r"open: 3 edges.*from \("),
         ((spiked, cells), r"crosses itself at \("),
         ((dented, cells), r"crosses itself at \("),
         ((points, cells + 1), "does not list"),

@@ -36,5 +36,12 @@ def cone_volumes(points: Array, cells: Array) -> Array:
     return np.linalg.det(points[cells]) / (2 if points.shape[1] == 2 else 6)
 
 
+def vector_areas(corners: Array) -> Array:
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+
 def spell(point: Iterable[float]) -> str:
-    return "(" + ", ".join(f"{round(x, 12) + 0.0:.4g}" for x in point) + ")"
+    """To four digits, or far from the origin to as many as tell one place from another."""
+    values = (round(x, 12) + 0.0 for x in point)
+    words = (f"{round(x, 2):.9g}" if 100 <= abs(x) < 1e9 else f"{x:.4g}" for x in values)
+    return f"({', '.join(words)})"

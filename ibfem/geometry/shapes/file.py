@@ -1,21 +1,23 @@
-"""A shape from a file: an outline, a half-profile or a surface."""
+"""A shape from a file: an outline, a half-profile, a mesh or a skeleton."""
 
 import re
-from pathlib import Path
-from typing import Literal, Self
+from functools import partial
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ibfem.errors import InputError, unknown
-from ibfem.formats.surfaces import MAX_TRIANGLES, is_surface, read_triangles
+from ibfem.formats.surfaces import MAX_TRIANGLES, is_surface
 from ibfem.formats.text import read_table
 from ibfem.geometry.cut.cells import MEMBRANE
 from ibfem.geometry.shapes.arrays import Array, spell
-from ibfem.geometry.shapes.body import Body, Frame
+from ibfem.geometry.shapes.body import Body, Contains, Frame
 from ibfem.geometry.shapes.curve import Curve, rounded
 from ibfem.geometry.shapes.exact import Facets, Polygon
 from ibfem.geometry.shapes.lofts import SIDES, divided, lofted, turned
+from ibfem.geometry.shapes.mending import Piece
+from ibfem.geometry.shapes.meshes import read_membrane, read_region
 from ibfem.geometry.shapes.outlines import (
     Gaps,
     centroid,
@@ -23,18 +25,20 @@ from ibfem.geometry.shapes.outlines import (
     outline_of,
     plane_axes,
     revolved,
+    section,
     traced_section,
     widest_plane,
 )
-from ibfem.geometry.shapes.rims import capped
-from ibfem.geometry.shapes.shape import Ends, Shape, refuse_huge, refuse_unlikely
+from ibfem.geometry.shapes.rays import winding
+from ibfem.geometry.shapes.shape import Ends, Region, Shape, refuse_huge, refuse_unlikely
 from ibfem.geometry.shapes.surface import Surface
 from ibfem.geometry.shapes.thickness import deepest
-from ibfem.geometry.shapes.topology import slight_fold, welded, wound_outwards
-from ibfem.support.settings import InputFile
+from ibfem.support.settings import InputFile, NotNegative
 from ibfem.units import Micrometres
 
 _HEADER_UNIT = re.compile(r"[\s_(\[/](nm|[uµμ]m|mm)[)\]]?$")
+_BENEATH_UM = 0.1
+"""How deep a patch of membrane's region goes, beyond any barrier."""
 
 
 def _micrometres_per(units: str) -> float:
@@ -52,6 +56,10 @@ class FileShape(Shape):
     """Whether a table is half of a shape about x = 0. The default is to tell from its ends."""
     section_normal: tuple[float, float, float] | None = None
     section_point: tuple[Micrometres, Micrometres, Micrometres] | None = None
+    part: str | Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    """The named parts of a mesh to read. The default is all of it."""
+    largest_hole: Annotated[Micrometres, NotNegative] | None = None
+    """Narrower rims are filled, and others are ends. The default is to tell from their shape."""
 
     @field_validator("units")
     @classmethod
@@ -70,10 +78,21 @@ class FileShape(Shape):
         return self
 
     def _body(self, dimension: int, width_um: float, period_um: float) -> Body:
-        return self._read(dimension, width_um, "none")
+        body = self._read(dimension, width_um, "wide" if self.half_profile else "none")
+        if body.inner:
+            body.warnings.append(
+                f"a barrier has no compartment inside it, so {', '.join(body.inner)} of "
+                f'{self.path.name} counts as cytoplasm; membrane.model = "thin" keeps it apart'
+            )
+        return body
 
     def _exact(self, dimension: int, ends: Ends) -> Body:
         return self._read(dimension, 0.0, "wide" if ends is None else "any")
+
+    def _region(self, name: str, region: Region, body: Body) -> Contains:
+        if region.path and is_surface(self.path):
+            return body.regions[name.lower()]  # made while the surface was at hand, even for 2D
+        return region.test(name, body)
 
     def _read(self, dimension: int, width_um: float, gaps: Gaps) -> Body:
         """With a width of zero, the body is exact."""
@@ -84,16 +103,13 @@ class FileShape(Shape):
             )
         if surface and self.half_profile is not None:
             raise InputError(f"half_profile is for tables, and {self.path} is a surface; remove it")
+        if not surface and (self.part is not None or self.largest_hole is not None):
+            raise InputError(
+                f"part and largest_hole are for meshes, and {self.path} is a table; remove them"
+            )
         if surface:
-            body = self._from_surface(dimension, width_um)
-        else:
-            body = self._from_table(dimension, width_um, gaps)
-
-        # Angles need a point well inside, which a bent spine's centroid may not be.
-        body.pivot_um = centroid(body.points_um, body.cells)
-        if body.depth_at_um(body.pivot_um[None])[0] < 2 * width_um:
-            body.pivot_um = deepest(body)[0]
-        return body
+            return _pivoted(self._from_surface(dimension, width_um), width_um)
+        return _pivoted(self._from_table(dimension, width_um, gaps), width_um)
 
     def _from_table(self, dimension: int, width_um: float, gaps: Gaps) -> Body:
         table = read_table(self.path)
@@ -118,20 +134,37 @@ class FileShape(Shape):
             )
         if mirrored:
             name_head_and_neck(body, outline - (0, body.frame.origin_um[1]))
+        body.warnings += self._capped(end, width_um)
         return body
 
     def _from_surface(self, dimension: int, width_um: float) -> Body:
-        points, cells, end, warnings = _read_surface(self.path, may_be_open=not width_um)
+        um, depth_um = _micrometres_per(self.units), _BENEATH_UM + 2 * width_um
+        parts = [self.part] if isinstance(self.part, str) else self.part or ()
+        check = partial(self._refuse_slip, width_um=width_um if dimension == 3 else 0.0)
+        piece, notes = read_membrane(self.path, um, parts, self.largest_hole, depth_um, check)
+        for name, region in self.regions.items():
+            if region.path:
+                piece.regions[name.lower()] = read_region(region.path, piece, um, depth_um)
         body: Body
         if dimension == 3:
-            body = self._surface(self._in_um(points, width_um), cells, end, width_um)
+            points_um = self._in_um(piece.points, width_um)
+            body = self._surface(points_um, piece.cells, piece.end, width_um)
         else:
-            body = self._section(points, cells, end, width_um)
-        body.warnings += warnings
+            body = self._section(piece.points * um, piece.cells, piece.end, width_um)
+        body.warnings += notes + self._capped(piece.end, width_um)
+        _furnish(body, piece, um, body.warnings)
         return body
 
+    def _capped(self, end: Array, width_um: float) -> list[str]:
+        if not width_um or end.max() == MEMBRANE:
+            return []
+        return [
+            f"a barrier has no open ends, so the {end.max() + 1} of {self.path.name} "
+            f"{'are' if end.max() else 'is'} capped with membrane; "
+            'membrane.model = "thin" can join one to a dendrite'
+        ]
+
     def _section(self, points: Array, cells: Array, end: Array, width_um: float) -> Curve:
-        points = points * _micrometres_per(self.units)
         origin = np.array(self.section_point or centroid(points, cells))
         normal = np.array(self.section_normal or widest_plane(points, cells, origin))
         plane = f"the plane through {spell(origin)} um with normal {spell(normal)}"
@@ -216,20 +249,43 @@ def _revolved(outline_um: Array, end: Array, width_um: float) -> tuple[Array, Ar
     return lofted([turned(divided(outline_um[first : last + 1]))])
 
 
-def _read_surface(path: Path, may_be_open: bool) -> tuple[Array, Array, Array, list[str]]:
-    points, cells = read_triangles(path)
-    try:
-        points, cells = welded(points, cells)
-        if len(cells) < 4:
-            raise InputError("its faces have no area; export it again, with more digits")
-        if may_be_open:
-            points, cells, end = capped(points, cells)
+def _pivoted(body: Body, width_um: float) -> Body:
+    """Angles need a point well inside, which a bent spine's centroid may not be."""
+    body.pivot_um = centroid(body.points_um, body.cells)
+    if body.depth_at_um(body.pivot_um[None])[0] < 2 * width_um:
+        body.pivot_um = deepest(body)[0]
+    return body
+
+
+def _furnish(body: Body, piece: Piece, um: float, warnings: list[str]) -> None:
+    """Give a body the regions and compartments of the piece that it was made from."""
+    frame = body.frame
+
+    def in_box(contains: Contains) -> Contains:
+        return lambda points: contains(frame.stated(points) / um)
+
+    body.regions |= {name: in_box(contains) for name, contains in piece.regions.items()}
+    for inner in piece.inner:
+        made: Body | None
+        if body.dimension == 3:
+            made = Facets(frame.in_box(inner.points * um), inner.cells)
         else:
-            cells, end = wound_outwards(points, cells), np.full(len(cells), MEMBRANE)
-        fold = slight_fold(points, cells)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if fold is None:
-        return points, cells, end, []
-    warning = f"{path.name} folds through itself at {spell(fold)}, too slightly to blur its inside"
-    return points, cells, end, [warning]
+            made = _inner_section(body, inner, um, warnings)
+        if made:
+            made.frame = frame
+            body.inner[inner.name] = _pivoted(made, 0.0)
+            _furnish(made, inner, um, warnings)
+
+
+def _inner_section(body: Body, inner: Piece, um: float, warnings: list[str]) -> Polygon | None:
+    axes = np.vstack([body.frame.axes, np.cross(*body.frame.axes)])
+    points = (inner.points * um - body.frame.origin_um) @ axes.T
+    loops = section(points, inner.cells, np.zeros(3), np.eye(3)[2])
+    loops = [
+        loop for loop in loops if winding(body.points_um, body.cells, list(loop[0, :, None])).item()
+    ]
+    if not loops:
+        warnings.append(f"the section misses the compartment {inner.name}, which is left out")
+    elif len(loops) > 1:
+        warnings.append(f"{inner.name} is cut in {len(loops)} loops; only the largest is used")
+    return Polygon(loops[0]) if loops else None

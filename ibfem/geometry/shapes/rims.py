@@ -7,37 +7,39 @@ import numpy as np
 from ibfem.errors import InputError
 from ibfem.geometry.cut.cells import MEMBRANE
 from ibfem.geometry.shapes.arrays import Array, length, spell
-from ibfem.geometry.shapes.topology import wound_outwards
+from ibfem.geometry.shapes.topology import Edges, wound_outwards
 
-MOST_RIMS = 1000
+MOST_RIMS = 10_000
 
 
 def capped(points: Array, cells: Array) -> tuple[Array, Array, Array]:
     """Points, outward triangles, and the rim that each triangle caps: the widest is number 0."""
+    points, cells, end = with_caps(points, cells)
+    return points, wound_outwards(points, cells), end
+
+
+def with_caps(points: Array, cells: Array) -> tuple[Array, Array, Array]:
+    """As `capped`, but the triangles stay as they were wound, and the caps come after them."""
     loops = _loops(cells)
     if len(loops) > MOST_RIMS:
         raise InputError(
-            f"the surface has {len(loops)} open rims, such as at {spell(points[loops[0][0]])}, "
-            f"and the limit is {MOST_RIMS}; merge its vertices or fill its holes in a mesh editor"
+            f"the surface has {len(loops):,} open rims, such as at {spell(points[loops[0][0]])}, "
+            f"and the limit is {MOST_RIMS:,}; merge its vertices or fill its holes in a mesh editor"
         )
     loops.sort(key=lambda loop: -float(f"{length(_vector_area(points[loop])):.6g}"))
     middles = [points[loop].mean(axis=0) for loop in loops]
     caps = [np.append(loop, len(points) + k)[_cap(points[loop])] for k, loop in enumerate(loops)]
     end = np.repeat([MEMBRANE, *range(len(caps))], [len(part) for part in (cells, *caps)])
     used, cells = np.unique(np.vstack([cells, *caps]).ravel(), return_inverse=True)
-    points = np.vstack([points, *middles])[used]
-    return points, wound_outwards(points, cells.reshape(-1, 3)), end
+    return np.vstack([points, *middles])[used], cells.reshape(-1, 3), end
 
 
 def _loops(cells: Array) -> list[Array]:
-    """The edges that have one face, joined up. Rims that touch at a vertex stay apart."""
-    edges = np.sort(np.column_stack([cells.ravel(), np.roll(cells, -1, axis=1).ravel()]), axis=1)
-    key = edges[:, 0].astype(np.int64) * (cells.max() + 1) + edges[:, 1]
-    _, where, uses = np.unique(key, return_index=True, return_counts=True)
-    if (uses > 2).any():
-        return []  # a surface that branches is refused when it is wound
+    """The edges with an odd number of faces, joined up. Rims that touch at a vertex stay apart."""
+    edges = Edges(cells)
+    sides = edges.first[edges.uses % 2 == 1]
     links = defaultdict(list)
-    for a, b in edges[where[uses == 1]].tolist():
+    for a, b in np.sort(np.column_stack([edges.start[sides], edges.stop[sides]])).tolist():
         links[a].append(b)
         links[b].append(a)
     loops = []

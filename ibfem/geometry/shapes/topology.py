@@ -1,7 +1,6 @@
-"""Checks and repairs that make a user's mesh one closed surface, or say where it is not."""
+"""How the cells of a mesh join up, and where they cross."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 from scipy.sparse import coo_matrix
@@ -9,12 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ibfem.errors import InputError
-from ibfem.geometry.shapes.arrays import Array, cone_volumes, length, spell
-from ibfem.geometry.shapes.rays import pierce, winding
-
-_FOLD_VOLUME = 0.01  # of the enclosed volume
-_FOLD_DEPTH = 0.07  # of the longest side
-_MAX_CROSSINGS = 10_000
+from ibfem.geometry.shapes.arrays import Array, cone_volumes, dot, length, spell
+from ibfem.geometry.shapes.rays import pierce
 
 
 def components(count: int, a: Array, b: Array) -> Array:
@@ -23,53 +18,96 @@ def components(count: int, a: Array, b: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
-def welded(points: Array, cells: Array) -> tuple[Array, Array]:
-    """Merge coincident vertices, and drop unused ones and collapsed or repeated triangles."""
-    points, index = np.unique(points[cells.ravel()], axis=0, return_inverse=True)
+class Edges:
+    """The three sides of each triangle, in order. Those with the same ends lie on one edge."""
+
+    def __init__(self, cells: Array) -> None:
+        self.start, self.stop = cells.ravel(), np.roll(cells, -1, axis=1).ravel()
+        low, high = np.minimum(self.start, self.stop), np.maximum(self.start, self.stop)
+        key = low.astype(np.int64) * (int(high.max(initial=0)) + 1) + high
+        _, self.first, self.of_side, self.uses = np.unique(key, True, True, True)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The two sides on each edge that has just two."""
+        order = np.argsort(self.of_side, kind="stable")
+        one, other = order[self.uses[self.of_side[order]] == 2].reshape(-1, 2).T
+        return one, other
+
+    def sheets(self) -> Array:
+        """The same number for triangles that such edges join."""
+        one, other = self.pairs()
+        return components(len(self.start) // 3, one // 3, other // 3)
+
+    def unbalanced(self) -> Array:
+        """The edges that more sides run along one way than the other."""
+        return np.bincount(self.of_side, np.sign(self.stop - self.start)) != 0
+
+    def place(self, points: Array, edge: int) -> str:
+        side = self.first[edge]
+        return f"from {spell(points[self.start[side]])} to {spell(points[self.stop[side]])}"
+
+
+def joined(points: Array, cells: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """With each vertex a[i] made one with b[i]."""
+    first, group = np.unique(components(len(points), a, b), True, True)[1:]
+    return points[first], group[cells]
+
+
+def merged(points: Array, cells: Array) -> tuple[Array, Array]:
+    """Merge coincident vertices, and drop unused ones."""
+    used, cells = np.unique(cells.ravel(), return_inverse=True)
+    points, index = np.unique(points[used], axis=0, return_inverse=True)
     close = 1e-7 * np.ptp(points, axis=0).max()
     a, b = KDTree(points).query_pairs(close, output_type="ndarray").T
-    first, group = np.unique(components(len(points), a, b), True, True)[1:]
-    cells = group[index.reshape(-1, 3)]
+    return joined(points, index.ravel()[cells].reshape(-1, 3), a, b)
+
+
+def welded(points: Array, cells: Array) -> tuple[Array, Array]:
+    """As `merged`, and without collapsed or repeated triangles."""
+    points, cells = merged(points, cells)
     ordered, kept = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
-    return points[first], cells[np.sort(kept[np.diff(ordered, axis=1).all(axis=1)])]
+    return points, cells[np.sort(kept[np.diff(ordered, axis=1).all(axis=1)])]
 
 
-def wound_outwards(points: Array, cells: Array) -> Array:
-    """The triangles, each facing out of its piece. Refuses what is not closed and two-sided."""
-    start, stop, count = cells.ravel(), np.roll(cells, -1, axis=1).ravel(), len(cells)
-    edge = np.minimum(start, stop).astype(np.int64) * len(points) + np.maximum(start, stop)
-    _, where, uses = np.unique(edge, return_index=True, return_counts=True)
-    for faulty, fault, fix in (
-        (uses > 2, "branches: {} edges join more than two faces", "remove the inner faces"),
-        (uses == 1, "is open: {} edges have a face on one side only", "fill the holes"),
-    ):
-        if faulty.any():
-            at = where[faulty][0]
-            raise InputError(
-                f"the surface {fault.format(faulty.sum())}, such as the one from "
-                f"{spell(points[start[at]])} to {spell(points[stop[at]])}; {fix} in a mesh editor"
-            )
-
-    one, other = np.argsort(edge, kind="stable").reshape(-1, 2).T
-    piece = components(count, one // 3, other // 3)
-
+def sheets_and_flips(points: Array, edges: Edges) -> tuple[Array, Array]:
+    """Each triangle's sheet, and whether it is wound against the first triangle of that."""
+    (one, other), sheet = edges.pairs(), edges.sheets()
+    count = len(sheet)
     # Each face appears twice, as given and flipped, linked to the neighbours that agree with it.
-    clash = start[one] == start[other]
+    clash = edges.start[one] == edges.start[other]
     side = components(
         2 * count,
         np.append(one // 3, one // 3 + count),
         np.append(other // 3 + count * clash, other // 3 + count * ~clash),
     )
-    twisted = (side[:count] == side[count:])[one // 3] & clash
-    if twisted.any():
+    twisted = one[(side[:count] == side[count:])[one // 3] & clash]
+    if len(twisted):
         raise InputError(
-            f"the surface has no inside: it twists near {spell(points[start[one[twisted][0]]])}; "
+            f"the surface has no inside: it twists near {spell(points[edges.start[twisted[0]]])}; "
             "repair it in a mesh editor"
         )
-    first = np.unique(piece, return_index=True)[1][piece]
-    cells = np.where((side[:count] == side[first])[:, None], cells, cells[:, ::-1])
-    outwards = np.bincount(piece, cone_volumes(points - points[0], cells)) > 0
-    return np.where(outwards[piece, None], cells, cells[:, ::-1])
+    return sheet, side[:count] != side[np.unique(sheet, return_index=True)[1][sheet]]
+
+
+def flipped(cells: Array, which: Array) -> Array:
+    return np.where(which[:, None], cells[:, ::-1], cells)
+
+
+def wound_outwards(points: Array, cells: Array) -> Array:
+    """The triangles, each facing out of its piece. Refuses what is not closed and two-sided."""
+    edges = Edges(cells)
+    for faulty, fault, fix in (
+        (edges.uses > 2, "branches: {} edges join more than two faces", "remove the inner faces"),
+        (edges.uses == 1, "is open: {} edges have a face on one side only", "fill the holes"),
+    ):
+        if faulty.any():
+            raise InputError(
+                f"the surface {fault.format(faulty.sum())}, such as the one "
+                f"{edges.place(points, faulty.argmax())}; {fix} in a mesh editor"
+            )
+    piece, flips = sheets_and_flips(points, edges)
+    cells = flipped(cells, flips)
+    return flipped(cells, np.bincount(piece, cone_volumes(points - points[0], cells))[piece] <= 0)
 
 
 def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]:
@@ -77,7 +115,10 @@ def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]
     corners = points[cells]
     low, high, middle = corners.min(axis=1), corners.max(axis=1), corners.mean(axis=1)
     radius = length(corners - middle[:, None]).max(axis=1)
-    tree = KDTree(middle)
+    tree, level = KDTree(middle), 1e-10 * radius.max() ** 2
+    spans = corners[:, 1:] - corners[:, :1]
+    normal = spans[:, 0, ::-1] * (1, -1) if cells.shape[1] == 2 else np.cross(*spans.swapaxes(0, 1))
+    normal = normal / np.maximum(length(normal), 1e-300)[:, None]
     sides = [(0, 1)] if cells.shape[1] == 2 else [(0, 1), (1, 2), (2, 0)]
     for batch in np.array_split(np.arange(len(cells)), len(cells) // 500 + 1):
         # Two cells that meet are within twice the larger one's radius.
@@ -85,33 +126,12 @@ def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]
         a, b = np.repeat(batch, [len(found) for found in near]), np.concatenate(near).astype(int)
         overlap = (radius[a] >= radius[b]) & ((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1)
         a, b = np.append(a[overlap], b[overlap]), np.append(b[overlap], a[overlap])
-        for side in sides:
-            ends = cells[a][:, side]
-            apart = ~(ends[:, :, None] == cells[b][:, None]).any(axis=(1, 2))
-            start, stop = points[ends[apart].T]
-            t = pierce(start, stop - start, corners[b[apart]])
+        height = dot(corners[a] - corners[b, :1], normal[b, None])
+        shared = (cells[a][:, :, None] == cells[b][:, None]).any(axis=2)
+        for i, j in sides:
+            through = (height[:, i] * height[:, j] <= level) & ~shared[:, i] & ~shared[:, j]
+            start, stop = corners[a[through], i], corners[a[through], j]
+            t = pierce(start, stop - start, corners[b[through]])
+            poke = np.abs(height[through][:, [i, j]]).min(axis=1)
             for hit in np.flatnonzero(np.abs(t - 0.5) <= 0.5 + 1e-12):
-                step, wall = stop[hit] - start[hit], corners[b[apart][hit]]
-                normal = np.linalg.svd(wall[1:] - wall[0])[2][-1]
-                yield start[hit] + t[hit] * step, min(t[hit], 1 - t[hit]) * abs(step @ normal)
-
-
-def slight_fold(points: Array, cells: Array) -> Array | None:
-    """Where a surface crosses itself harmlessly, if it does. Refuses any deeper crossing.
-
-    Reconstructions often have a fold where a cap was stitched on. One that is shallow and holds
-    next to no volume leaves the inside well defined.
-    """
-    crossings = list(islice(self_crossings(points, cells), _MAX_CROSSINGS))
-    if not crossings:
-        return None
-    place, poke = max(crossings, key=lambda crossing: crossing[1])
-    low, extent = points.min(axis=0), np.ptp(points, axis=0)
-    axes = list(np.outer(extent / extent.max(), (np.arange(96) + 0.5) / 96))
-    turns = winding((points - low) / extent.max(), cells, axes)
-    astray = ((turns < 0) | (turns > 1)).sum() > _FOLD_VOLUME * (turns == 1).sum()
-    if astray or poke > _FOLD_DEPTH * extent.max() or len(crossings) == _MAX_CROSSINGS:
-        raise InputError(
-            f"the surface crosses itself at {spell(place)}; repair it in a mesh editor"
-        )
-    return place
+                yield start[hit] + t[hit] * (stop[hit] - start[hit]), poke[hit]

@@ -1,0 +1,123 @@
+"""What to make of several shells: drop flakes, unite those that overlap, and nest the rest."""
+
+import operator
+
+import numpy as np
+
+from ibfem.errors import InputError
+from ibfem.geometry.cut.cells import MEMBRANE
+from ibfem.geometry.shapes.arrays import length, spell, sum_by, vector_areas
+from ibfem.geometry.shapes.mending.log import Log
+from ibfem.geometry.shapes.mending.piece import ADDED, Piece, remade, together
+
+MOST_PIECES = 1000
+_FLAKE_UM3 = 0.001
+_FLAKES = 0.002
+"""Of the largest piece's volume: the most that closed flakes may hold between them."""
+_SHEET = 0.6
+"""The area of a sheet's caps, over its own. A hemisphere's is a half."""
+_INSIDE = 0.8
+_GAP_UM = 0.002
+
+
+def without_flakes(shells: list[Piece], log: Log) -> tuple[list[Piece], list[Piece]]:
+    """Of shells that come largest first: those that are kept, and the open sheets."""
+    if not shells or shells[0].volume < 1e-9 * shells[0].areas.sum() ** 1.5:
+        raise InputError("its faces enclose nothing; export the whole of a surface")
+    largest, kept, sheets, lost = shells[0], [], [], 0.0
+    for shell in reversed(shells[1:]):
+        caps = shell.areas[shell.source == ADDED].sum()
+        if caps > _SHEET * (shell.areas.sum() - caps):
+            sheets.append(shell)
+        elif (
+            shell.volume * log.um**3 < _FLAKE_UM3 and lost + shell.volume < _FLAKES * largest.volume
+        ):
+            lost += shell.volume
+            log.add("flakes", 1, shell.place, shell.volume)
+        else:
+            kept.append(shell)
+    if sum(sheet.volume for sheet in sheets) > 0.1 * largest.volume:
+        raise InputError(
+            f"the surface has come apart: the large open sheet at {spell(sheets[-1].place)} joins "
+            "nothing. Stitch it in a mesh editor, or choose a part"
+        )
+    if len(kept) >= MOST_PIECES:
+        raise InputError(
+            f"the surface has {len(kept) + 1:,} sizeable pieces, and the limit is {MOST_PIECES:,}; "
+            "choose a part, or remove some in a mesh editor"
+        )
+    return [largest, *reversed(kept)], sheets
+
+
+def arranged(pieces: list[Piece], log: Log, within: bool = False) -> list[Piece]:
+    """Pieces that are apart, largest first, each with those that lie inside it as its `inner`."""
+    apart: list[Piece] = []
+    for piece in sorted(pieces, key=lambda piece: -piece.volume):
+        met = [(_shared(other, piece, not within), other) for other in apart if _near(other, piece)]
+        met = [(shared, other) for shared, other in met if shared is not None]
+        if not met:
+            apart.append(piece)
+            continue
+        shared, host = max(met, key=lambda pair: pair[0] or 0)
+        share = (shared or 0) / piece.volume
+        within_host = share > 1 - 1e-9 and piece.volume < 0.999 * host.volume
+        if within_host or (share > _INSIDE and piece.volume < host.volume / 2):
+            host.inner.append(piece)
+            continue
+        others = [other for _, other in met]
+        apart = [other for other in apart if other not in others]
+        apart.append(_united([*others, piece], log))
+    for piece in apart:
+        if piece.inner:
+            room = _shrunk(piece, _GAP_UM / log.um)
+            fitted = [_fitted(inner, room, log) for inner in piece.inner]
+            piece.inner = arranged([each for each in fitted if each.volume > 0], log, True)
+    return sorted(apart, key=lambda piece: -piece.volume)
+
+
+def _near(one: Piece, other: Piece) -> bool:
+    return bool(((one.box[0] <= other.box[1]) & (other.box[0] <= one.box[1])).all())
+
+
+def _shared(one: Piece, other: Piece, touching_counts: bool) -> float | None:
+    """The volume that lies in both, or None if they are apart."""
+    volume = remade(operator.xor, other, one).volume
+    if volume > 1e-6 * other.volume:
+        return volume
+    if touching_counts:
+        union = remade(operator.add, one, other)
+        if one.areas.sum() + other.areas.sum() - union.areas.sum() > 1e-6 * other.areas.sum():
+            return 0.0
+    return None
+
+
+def _united(pieces: list[Piece], log: Log) -> Piece:
+    shells = remade(lambda first, *rest: sum(rest, first), *pieces).shells()
+    twice = sum(piece.volume for piece in pieces) - sum(shell.volume for shell in shells)
+    log.add("united", len(pieces) - 1, pieces[-1].place, twice)
+    least = 1e-9 * pieces[-1].volume
+    for shell in shells:
+        log.add("pockets", shell.volume < -least, shell.points[0], -shell.volume)
+    union = together([shell for shell in shells if shell.volume > least])
+    union.inner = [inner for piece in pieces for inner in piece.inner]
+    return union
+
+
+def _shrunk(piece: Piece, distance: float) -> Piece:
+    vector = np.repeat(vector_areas(piece.points[piece.cells]), 3, axis=0)
+    normal = sum_by(piece.cells.ravel(), vector, len(piece.points))
+    points = piece.points - distance * normal / np.maximum(length(normal), 1e-300)[:, None]
+    count = len(piece.cells)
+    return Piece(points, piece.cells, np.full(count, ADDED), np.full(count, MEMBRANE))
+
+
+def _fitted(piece: Piece, room: Piece, log: Log) -> Piece:
+    """An inner piece, closed, and clear of the membrane round it."""
+    for rim in np.unique(piece.end[piece.end != MEMBRANE]):
+        log.add("inner ends", 1, piece.points[piece.cells[piece.end == rim][0]].mean(axis=0))
+    piece.end[:] = MEMBRANE
+    beyond = remade(operator.sub, piece, room)
+    if beyond.volume <= 1e-9 * piece.volume:
+        return piece
+    log.add("trimmed", 1, beyond.place, beyond.volume)
+    return remade(operator.xor, piece, room)
