@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.stats import binom
 
 from ibfem.errors import PluginError
-from ibfem.mechanisms import Channel, ChannelModel, Conditions, MarkovChannel, Step
+from ibfem.mechanisms import Channel, ChannelModel, Conditions, MarkovChannel, Step, live
 from ibfem.mechanisms.gating import lint
 from ibfem.mechanisms.gating.master import propagator, stationary, time_constants_ms
 from ibfem.mechanisms.gating.scheme import Scheme
@@ -50,7 +50,7 @@ def check_channel(
             warnings.warn(f"{chosen.name}: {doubt}", ModelWarning, stacklevel=2)
         _check_resume(chosen, low, high, mean_field=True)
     else:
-        channel = Channel(chosen, "check", 0, low)
+        channel = live(chosen, "check", 0, low)
         for n, at in enumerate(_physiological(read)):
             _levels(channel, [at], n)
     _check_resume(chosen, low, high, mean_field=False)
@@ -136,7 +136,7 @@ def _levels(channel: Channel, conditions: list[Conditions], first: int) -> list[
 def _check_resume(model: ChannelModel, low: Conditions, high: Conditions, mean_field: bool) -> None:
     course = ([high] * 30 + [low] * 20) * 4
     for cut in 17, 40, 111:
-        unbroken, resumed = (Channel(model, "check", cut, low, mean_field) for _ in range(2))
+        unbroken, resumed = (live(model, "check", cut, low, mean_field) for _ in range(2))
         _levels(unbroken, course[:cut], 0)
         resumed.restore(json.loads(json.dumps(unbroken.save())))
         if _levels(unbroken, course[cut:], cut) != _levels(resumed, course[cut:], cut):

@@ -20,7 +20,9 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 
 def clamp(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help="A name, or a file: .py, .nml.")],
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A name, or a file: .py, .nml, .mod.")
+    ],
     voltage: Annotated[
         str | None, _option("V", 'The voltage from t = 0; "0 mV" if unsaid.')
     ] = None,
@@ -38,6 +40,9 @@ def clamp(
     outside: Annotated[list[str] | None, _option("ION=C", 'As in "K=10 mM".')] = None,
     ligand: Annotated[list[str] | None, _option("NAME=C", 'As in "glutamate=1 mM".')] = None,
     ligand_duration: Annotated[str | None, _option("TIME", "Then wash ligands out.")] = None,
+    event: Annotated[
+        list[str] | None, _option("TIME", "Of a synapse's input; else one at 0. Repeatable.")
+    ] = None,
     temperature: Annotated[str | None, _option("T", 'As in "23 degC"; else "310 K".')] = None,
     parameter: Annotated[
         list[str] | None, _option("KEY=VALUE", "One of the model's own parameters.", "--set")
@@ -73,6 +78,7 @@ def clamp(
         "outside": dict(_pairs("--outside", outside, "K=10 mM")),
         "ligands": dict(_pairs("--ligand", ligand, "glutamate=1 mM")),
         "ligand_duration": ligand_duration,
+        "events": event or None,
         "temperature": temperature,
         "duration": duration,
         "time_step": time_step,
@@ -115,11 +121,15 @@ def _describe(clamped: "Clamped") -> None:
     print(f"{found['model']} at {at.voltage_mV:.4g} mV, {at.temperature_K:g} K{sensed}")
     if found["open_probability"] is not None:
         print(f"  stationary open probability  {found['open_probability']:.4g}")
+    if "time_constants_ms" in found:
         slowest = [f"{tau:.3g}" for tau in found["time_constants_ms"][:4]]
         print(f"  slowest time constants (ms)  {', '.join(slowest) or 'none'}")
     peak, time = found["peak_open_probability"], found["peak_time_ms"]
     print(f"  peak open probability        {peak:.4g} at {time:g} ms")
     print(f"  final open probability       {found['final_open_probability']:.4g}")
+    if unit := clamped.model.current_unit:
+        peak, final = (found[f"{when}_{clamped._current_key}"] for when in ("peak", "final"))
+        print(f"  outward current              peak {peak:.4g}, final {final:.4g} {unit}")
 
 
 def _write(clamped: "Clamped", out: Path) -> None:
@@ -134,6 +144,10 @@ def _write(clamped: "Clamped", out: Path) -> None:
         columns["master_equation"] = clamped.master_equation
     columns["sampled_mean"] = clamped.records.mean(axis=0)
     columns |= {f"channel{n + 1}": row for n, row in enumerate(clamped.records[:RECORDS_SHOWN])}
+    if (current := clamped.current) is not None:
+        columns[clamped._current_key] = current
+    if len(clamped.currents) > 1:
+        columns |= {f"{ion}_{clamped._current_key}": i for ion, i in clamped.currents.items()}
     figure = clamped.plot()
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)

@@ -40,10 +40,16 @@ class ChannelModel(Settings):
     conductance_pS: ClassVar[float | None] = None
     graded: ClassVar[bool] = True
     """False promises that `level` is only ever 0 or 1."""
+    current_unit: ClassVar[str | None] = None
+    """If it has a current law of its own, that law's unit: "pA" or "pA/um^2"."""
 
     def level(self, step: Step, at: Conditions) -> float:
         """The mean share of full conductance over `step`, from 0 to 1."""
         raise NotImplementedError("a ChannelModel must define level(self, step, at)")
+
+    def open_current(self, at: Conditions) -> Mapping[str, float]:
+        """The outward current at a level of 1, in `current_unit`, by the ions of `permeant`."""
+        raise NotImplementedError("a model with a current_unit must define open_current(self, at)")
 
     def advance(self, step: Step, at: Conditions, random: np.random.Generator) -> None:
         """Move any state of the plugin's own, kept in private attributes, to the step's end."""
@@ -66,6 +72,8 @@ class ChannelModel(Settings):
     def _prepare(cls) -> None:
         """Check the class attributes, when the class is defined."""
         fixed = {key for base in cls.__mro__[1:] for key in getattr(base, "__class_vars__", ())}
+        if vars(cls).get("q10_reference_K", 0) is None:  # it scales its rates itself
+            fixed.discard("q10")
         for key in sorted(fixed & cls.model_fields.keys()):
             raise ValueError(f"'{key}' cannot be a parameter; write it without an annotation")
         for key in sorted(SCENARIO_KEYS & cls.model_fields.keys()):
@@ -77,6 +85,8 @@ class ChannelModel(Settings):
         cls.permeant = {ion_name(ion): float(share) for ion, share in cls.permeant.items()}
         if cls.conductance_pS is not None and not _positive(cls.conductance_pS):
             raise ValueError(f"conductance_pS must be a number above 0, not {cls.conductance_pS!r}")
+        if cls.current_unit not in (None, "pA", "pA/um^2"):
+            raise ValueError(f'current_unit must be "pA" or "pA/um^2", not {cls.current_unit!r}')
 
 
 class MarkovChannel(ChannelModel):

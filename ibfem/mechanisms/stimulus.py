@@ -1,6 +1,6 @@
 """The class that a stimulus plugin derives from, and what it can ask for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -26,6 +26,8 @@ class Drive:
     """Where a thin membrane takes the current or the clamp, if not in all of its cytoplasm."""
     end: str | None = None
     """The held end of a thin membrane, or "all" of them, whose voltage `clamp_mV` is instead."""
+    events_ms: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """By ligand, the times of its releases, from the step's start to just before its end."""
 
 
 class Stimulus(Settings):

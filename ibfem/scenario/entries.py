@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from ibfem.errors import InputError, unknown
 from ibfem.geometry.placement import Placement
-from ibfem.mechanisms import ChannelModel, MarkovChannel
+from ibfem.mechanisms import ChannelModel, MarkovChannel, MeanFieldChannel
 from ibfem.scenario import registry
 from ibfem.scenario.tables import Amplitude, IonName, Length, word_or
 from ibfem.support.settings import Name, Settings
@@ -129,8 +129,10 @@ class Channels(Placement):
         keys = {key: values.pop(key) for key in list(values) if key not in own}
         model = _made(plugin, stated | keys, own)
         super().__init__(**{"model": model, "name": model.name, **values})
-        if self.spread and isinstance(model, MarkovChannel):  # implied, so not among those stated
-            self.__dict__["mean_field"] = True
+        if isinstance(model, MeanFieldChannel) or (
+            self.spread and isinstance(model, MarkovChannel)
+        ):
+            self.__dict__["mean_field"] = True  # implied, so not among those stated
 
     @model_validator(mode="after")
     def _no_key_is_idle(self) -> Self:
@@ -150,6 +152,14 @@ class Channels(Placement):
                 f'model {self.model.name} has no reversal potential; give one, or "nernst"'
             )
         self._check_spread(ways)
+        if isinstance(self.model, MeanFieldChannel):
+            if "mean_field" in self.model_fields_set and not self.mean_field:
+                raise InputError(
+                    f"model {self.model.name} is no Markov chain, so it cannot be sampled; remove "
+                    "mean_field"
+                )
+            if not self.has_own_law and (why := self.model.needs_own_law()):
+                raise InputError(why)
         if self.beside is None and self.distance is not None:
             raise InputError("distance needs beside, the name of the other channels in the complex")
         for key in (*Placement.model_fields, "membrane") if self.beside else ():
@@ -162,7 +172,7 @@ class Channels(Placement):
             if ways and isinstance(getattr(self, ways[0]), PER_AREA):
                 raise InputError(f"a {ways[0]} per area is a sheet's; add spread = true")
             return
-        if not ways or self.conductance == "model":
+        if not (ways or self.has_own_law) or self.conductance == "model":
             raise InputError(
                 "a spread sheet needs a conductance, permeability or current: its whole one, or "
                 'one per area, as in conductance = "0.01 S/cm^2"'
@@ -173,6 +183,12 @@ class Channels(Placement):
         sampled = "mean_field" in self.model_fields_set and not self.mean_field
         if sampled and isinstance(self.model, MarkovChannel):
             raise InputError("a spread sheet is always a mean field; remove mean_field")
+
+    @property
+    def has_own_law(self) -> bool:
+        """Whether a thin membrane takes the current from the model, as no key states another."""
+        stated = (getattr(self, key) for key in (*STRENGTHS, "reversal", "measured_at"))
+        return bool(self.model.current_unit) and all(value is None for value in stated)
 
     @property
     def permeant(self) -> Mapping[str, float]:

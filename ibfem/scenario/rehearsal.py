@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ibfem.mechanisms import Channel
+from ibfem.errors import InputError
+from ibfem.mechanisms import MeanFieldChannel, live
 from ibfem.mechanisms.gating.lint import likely_slips
 from ibfem.scenario import rest
 from ibfem.scenario.stimuli import Stimuli
@@ -17,9 +18,27 @@ def channels(plan: "Plan") -> list[str]:
     bulk = rest.bulk(plan.network, scenario.domain.temperature, 0.0)
     warnings = []
     for name, group in {channel.group.name: channel.group for channel in plan.channels}.items():
-        Channel(group.model, name, scenario.seed, bulk, mean_field=group.mean_field)
+        live(group.model, name, scenario.seed, bulk, mean_field=group.mean_field)
+        if isinstance(model := group.model, MeanFieldChannel):
+            if scenario.membrane.model != "thin":
+                _refuse_on_barrier(name, model)
+            if not (group.spread or model.trigger() or "mean_field" in group.model_fields_set):
+                warnings.append(
+                    f"channels.{name}: model {model.name} is no Markov chain, so it follows its "
+                    "mean and is not sampled; mean_field = true says that you know"
+                )
         warnings += [f"channels.{name}: {slip}" for slip in likely_slips(group.model)]
     return warnings
+
+
+def _refuse_on_barrier(name: str, model: MeanFieldChannel) -> None:
+    if why := model.needs_own_law():
+        raise InputError(f"channels.{name}: the barrier has a current law of its own, and {why}")
+    if model.trigger():
+        raise InputError(
+            f"channels.{name}: the events of model {model.name} add up without limit, and a "
+            'barrier opens only so far; set membrane.model = "thin"'
+        )
 
 
 def stimuli(plan: "Plan") -> bool:

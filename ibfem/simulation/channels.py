@@ -5,9 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from ibfem.errors import InputError
 from ibfem.fem.readings.readings import Readings
-from ibfem.mechanisms import Channel, Conditions, MarkovChannel, Step, mean_level
-from ibfem.mechanisms.gating.sampler import Passage, Visit
+from ibfem.mechanisms import (
+    Channel,
+    Conditions,
+    MarkovChannel,
+    MeanFieldChannel,
+    Step,
+    live,
+    mean_level,
+)
+from ibfem.mechanisms.gating.sampler import Events, Passage, Visit
+from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.plan import PlacedChannel, Plan
 from ibfem.simulation.clusters import Clusters
 
@@ -37,6 +47,11 @@ class LiveChannels:
         self.columns = [f"{channel.name}_open" for channel in plan.channels]
         self.passing = [1.0] * len(plan.channels)
         """The share of each one's level that a blocker leaves. It gates all the same."""
+        pores = enumerate(plan.thin.pores if plan.thin else ())
+        self._laws = {k: pore.law for k, pore in pores if isinstance(pore.law, OwnLaw)}
+        self._tangents: dict[int, list[float]] = {}
+        self.tangents: list[float] = []
+        """Of the channels with laws of their own, as last proposed. See `OwnLaw`."""
 
     @property
     def levels(self) -> list[float]:
@@ -68,7 +83,7 @@ class LiveChannels:
 
     def _new(self, placed: PlacedChannel, at: Conditions) -> Channel:
         model, seed = placed.group.model, self._plan.scenario.seed
-        return Channel(model, placed.name, seed, at, mean_field=placed.group.mean_field)
+        return live(model, placed.name, seed, at, mean_field=placed.group.mean_field)
 
     def mean_level(self, placed: PlacedChannel, voltage_mV: float) -> float:
         return mean_level(placed.group.model, self._in_bulk(voltage_mV))
@@ -104,30 +119,39 @@ class LiveChannels:
         self._levels = self._from_all(
             [
                 channel.level(Step(0.0, 0.0), at[k])
-                if isinstance(placed[k].group.model, MarkovChannel)
+                if isinstance(placed[k].group.model, MarkovChannel | MeanFieldChannel)
                 else 0
                 for k, channel in self._channels.items()
             ]
         )
 
     def propose(
-        self, step: Step, voltage_mV: np.ndarray, readings: Readings, ligand_uM: dict[str, float]
+        self,
+        step: Step,
+        voltage_mV: np.ndarray,
+        readings: Readings,
+        ligand_uM: dict[str, float],
+        events: Events | None = None,
     ) -> list[float]:
         """Each channel's mean level over the step, at its voltage and the concentrations read."""
         self._sense(voltage_mV, readings, ligand_uM)
+        self._events = events
         self._sample(step, voltage_mV, self._mine)
         self._expected_mV, self._last_levels = voltage_mV, self._levels
-        self._levels = self._share()
+        self._levels, self.tangents = self._share()
         return self._levels
 
     def _sample(self, step: Step, voltage_mV: np.ndarray, chosen: list[int]) -> None:
         """These channels, and all that feel them."""
         for k in chosen:
             if k not in self._clusters.readers:
-                self._passages[k] = self._channels[k].propose(step, self._at[k])
+                self._passages[k] = self._channels[k].propose(step, self._at[k], self._events)
         self._clusters.propose(
             step, self._sharpened, voltage_mV, self._at, self._passages, chosen, self.passing
         )
+        for k in self._laws.keys() & chosen if self._laws else ():
+            channel, at = self._channels[k], self._at[k]
+            self._tangents[k] = self._laws[k].tangent(channel, at, self._passages[k])
 
     def revise(self, step: Step, voltage_mV: np.ndarray) -> list[float] | None:
         """Propose again where the solved voltage is a surprise, with the same random numbers.
@@ -146,16 +170,27 @@ class LiveChannels:
                 self._at[k] = replace(self._at[k], voltage_mV=float(voltage_mV[k]))
                 chosen.append(k)
         self._sample(step, voltage_mV, chosen)
-        levels = self._share()
-        if not any(map(_differ, levels, self._levels)):
+        levels, tangents = self._share()
+        bent = not np.allclose(tangents, self.tangents, rtol=0.05, atol=1e-4)
+        if not (bent or any(map(_differ, levels, self._levels))):
             return None
-        self._levels = levels
+        self._levels, self.tangents = levels, tangents
         return levels
 
-    def _share(self) -> list[float]:
+    def _share(self) -> tuple[list[float], list[float]]:
+        """The levels and the tangents of all ranks' channels."""
         everyone = self._from_all([self._passages[k][:2] for k in self._mine])
         self._visits = [visits for _, visits in everyone]
-        return [level * share for (level, _), share in zip(everyone, self.passing, strict=True)]
+        levels = [level * share for (level, _), share in zip(everyone, self.passing, strict=True)]
+        if not self._plan.thin and max(levels, default=0) > 1 + 1e-9:
+            raise InputError(
+                f"channel {self._plan.channels[np.argmax(levels)].name} reached a level of "
+                f'{max(levels):.3g}, and a barrier opens only to 1; set membrane.model = "thin"'
+            )
+        if not self._laws:
+            return levels, []
+        tangents = self._from_all([self._tangents.get(k) for k in self._mine])
+        return levels, [number for k in self._laws for number in tangents[k]]
 
     def accept(self, step: Step) -> list[Event]:
         """Move to the step's end as proposed; returns the changes of state in order of time."""

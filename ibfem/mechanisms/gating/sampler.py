@@ -1,6 +1,8 @@
 """One live channel: a model, its present state and its random stream."""
 
 import json
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from ibfem.mechanisms.gating.master import Array, stationary, step_means
 from ibfem.mechanisms.gating.scheme import Scheme, share
 from ibfem.mechanisms.gating.stream import Stream, pick
 from ibfem.mechanisms.gating.walk import Amounts, Walk
+from ibfem.mechanisms.mean_field import MeanFieldChannel, State
 from ibfem.support.blame import blame, fault
 
 START = -1
@@ -21,6 +24,8 @@ START = -1
 
 Visit = tuple[float, str, float]
 """From when in ms, in which state, and at which level."""
+Events = Mapping[str, Sequence[float]]
+"""The times in ms at which each ligand is released within a step."""
 
 
 class Passage(NamedTuple):
@@ -32,6 +37,8 @@ class Passage(NamedTuple):
     """The first is at the step's start."""
     end: int | Array
     """The number of the last state, or in mean field the occupancies."""
+    samples: Sequence[tuple[float, State]] = ()
+    """Of a `MeanFieldChannel`: states within the step, each with its weight in a mean."""
 
 
 class Channel:
@@ -89,7 +96,7 @@ class Channel:
         self._number = int(level > 0)
         return level
 
-    def propose(self, step: Step, at: Conditions) -> Passage:
+    def propose(self, step: Step, at: Conditions, events: Events | None = None) -> Passage:
         """The step at conditions that hold still. A Markov channel stays put until `accept`."""
         if (scheme := self._scheme) is None:
             level = self._own_level(step, at)
@@ -110,6 +117,10 @@ class Channel:
             for when, n in jumps
         ]
         return Passage(level * free, visits, jumps[-1][1])
+
+    def open_current(self, at: Conditions, passage: Passage | None = None) -> Mapping[str, float]:
+        """By the model's own law, for each unit of level: over a passage, or else now."""
+        return checked_currents(self._model, at)
 
     def walk(self, step: Step, own_uM: Amounts) -> Walk:
         """In place of `propose`, for a channel with states whose conditions change in the step."""
@@ -136,9 +147,9 @@ class Channel:
             with blame(self._model, f"advancing from {step.start_ms:g} ms"):
                 self._model.advance(step, at, self._stream.generator(step.index))
 
-    def advance(self, step: Step, at: Conditions) -> float:
+    def advance(self, step: Step, at: Conditions, events: Events | None = None) -> float:
         """Move to the step's end; returns the step's mean level."""
-        passage = self.propose(step, at)
+        passage = self.propose(step, at, events)
         self.accept(step, at, passage)
         return passage.level
 
@@ -163,8 +174,32 @@ class Channel:
             self._model.restore_state(saved["own"])
 
 
+def checked_currents(model: Any, at: Conditions, state: State | None = None) -> Mapping[str, float]:
+    """At a level of 1, or those of a `MeanFieldChannel` in a state."""
+    try:
+        found = model.open_current(at) if state is None else model.currents(state, at)
+        if not (found.keys() <= model.permeant.keys() and math.isfinite(sum(found.values()))):
+            raise ValueError(f"it must be finite, and by the ions of permeant, not {found!r}")
+    except (Exception, SystemExit) as error:
+        raise fault(model, f"giving its current at {at}", error) from error
+    return dict(found)
+
+
+def openness(model: MeanFieldChannel, state: State, at: Conditions) -> float:
+    try:
+        if not 0 <= (level := model.openness(state, at)) < math.inf:
+            raise ValueError(f"it must be finite and 0 or more, not {level!r}")
+    except (Exception, SystemExit) as error:
+        raise fault(model, f"giving its level at {at}", error) from error
+    return float(level)
+
+
 def mean_level(model: ChannelModel, at: Conditions) -> float:
     """The stationary mean level, block included. It is 0 for a model without states."""
+    if isinstance(model, MeanFieldChannel):
+        with blame(model, f"finding its rest at {at}"):
+            state = model.at_rest(at)
+        return openness(model, state, at)
     if not isinstance(model, MarkovChannel):
         return 0.0
     scheme = Scheme(model)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ibfem.mechanisms.channel import ChannelModel, MarkovChannel
 from ibfem.mechanisms.conditions import Conditions, Step
-from ibfem.mechanisms.gating.sampler import Channel
+from ibfem.mechanisms.gating.integrated import live
 from ibfem.mechanisms.gating.scheme import Scheme
 from ibfem.support.ions import ion_name
 
@@ -46,14 +46,16 @@ class _Watched(Mapping[str, float]):
         return self._amounts.items()
 
 
-def senses(model: ChannelModel, voltages_mV: tuple[float, ...]) -> list[Sense]:
-    """What the model looks up at any of these voltages."""
+def senses(model: ChannelModel, voltages_mV: tuple[float, ...], law: bool = False) -> list[Sense]:
+    """What the model looks up at any of these voltages: to gate, and if asked, for its `law`."""
     seen: dict[Sense, None] = {}
     places = [_Watched(place, seen) for place in ("inside_uM", "outside_uM", "ligand_uM")]
     for voltage_mV in voltages_mV:
         at = Conditions(voltage_mV, REST.temperature_K, *places)
-        channel = Channel(model, "", 0, at)
+        channel = live(model, "", 0, at)
         channel.advance(Step(0.0, 0.03), at)
         if isinstance(model, MarkovChannel):
             Scheme(model).unblocked(at)
+        if law and model.current_unit:
+            channel.open_current(at)
     return list(seen)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ibfem.errors import PluginError
-from ibfem.mechanisms import MarkovChannel, mean_level
+from ibfem.mechanisms import MarkovChannel, MeanFieldChannel, mean_level
 from ibfem.mechanisms.gating.senses import Sense, with_amount
 from ibfem.studies.clamp.clamping import Clamped, peak_level
 from ibfem.studies.clamp.scheme import draw_scheme
@@ -27,13 +27,11 @@ def clamp_figure(clamped: Clamped) -> Figure:
         figure = Figure(figsize=(11, 6.4))
         figure.suptitle(label(model.name), weight="bold")
         if not isinstance(model, MarkovChannel):
-            _time_courses(figure.subplots(3, sharex=True, height_ratios=(1, 2.5, 2.5)), clamped)
+            _time_courses(figure.add_gridspec(1, 1)[0], clamped)
             return figure
         halves = figure.add_gridspec(1, 2)
         left, right = halves[0], halves[1]
-        _time_courses(
-            right.subgridspec(3, 1, height_ratios=(1, 2.5, 2.5)).subplots(sharex=True), clamped
-        )
+        _time_courses(right, clamped)
         rows = left.subgridspec(2, 2 if clamped._senses else 1)
         _against_voltage(figure.add_subplot(rows[1, 0]), clamped)
         if clamped._senses:
@@ -104,25 +102,55 @@ def _against_amount(axes: Axes, clamped: Clamped) -> None:
     axes.set_ylim(bottom=0)
 
 
-def _time_courses(three: Any, clamped: Clamped) -> None:
-    command, singles, mean = three
-    time, records = clamped.time_ms, clamped.records
+def _time_courses(place: Any, clamped: Clamped) -> None:
+    sampled = not isinstance(clamped.model, MeanFieldChannel)
+    panels = [_singles, _sampled_mean] if sampled else [_mean_field]
+    panels += [_currents] if clamped.currents else []
+    grid = place.subgridspec(1 + len(panels), 1, height_ratios=[1] + [2.5] * len(panels))
+    command, *rows = grid.subplots(sharex=True)
+    time = clamped.time_ms
     command.plot(time, clamped.voltage_mV, color=INK, linewidth=1)
     command.set_ylabel("voltage (mV)")
     command.margins(y=0.15)
     if not np.ptp(clamped.voltage_mV):
         command.set_ylim(clamped.voltage_mV[0] - 10, clamped.voltage_mV[0] + 10)
+    for draw, axes in zip(panels, rows, strict=True):
+        draw(axes, clamped)
+    rows[-1].set_xlabel("time (ms)")
+
+
+def _singles(singles: Axes, clamped: Clamped) -> None:
+    time, records = clamped.time_ms, clamped.records
     shown = records[:RECORDS_SHOWN] / (records.max() or 1)
     for number, record in enumerate(shown):
         singles.axhline(-1.5 * number, color="#bbbbbb", linewidth=0.6, linestyle=":")
         singles.step(time, record - 1.5 * number, where="post", color=INK, linewidth=0.7)
-    singles.set(yticks=[], ylabel="single channels (up is open)")
+    singles.set(yticks=[], ylabel="single channels\n(up is open)")
     singles.set_ylim(-1.5 * len(shown) + 1.2, 1.2)
     singles.spines["left"].set_visible(False)
+
+
+def _sampled_mean(mean: Axes, clamped: Clamped) -> None:
+    time, records = clamped.time_ms, clamped.records
     text = f"mean of {len(records)} channels"
     mean.step(time, records.mean(axis=0), where="post", color=COLOURS[5], linewidth=0.9, label=text)
     if clamped.master_equation is not None:
         mean.plot(time, clamped.master_equation, color=COLOURS[0], label="master equation")
-    mean.set(xlabel="time (ms)", ylabel="open probability")
+    mean.set_ylabel("open probability")
     mean.set_ylim(bottom=0)
     mean.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, borderaxespad=0)
+
+
+def _mean_field(axes: Axes, clamped: Clamped) -> None:
+    axes.plot(clamped.time_ms, clamped.records[0], color=COLOURS[0])
+    axes.set_ylabel("level, in mean field")
+    axes.set_ylim(bottom=0)
+
+
+def _currents(axes: Axes, clamped: Clamped) -> None:
+    axes.plot(clamped.time_ms, np.asarray(clamped.current), color=INK, label="total")
+    if len(clamped.currents) > 1:
+        for number, (ion, current) in enumerate(clamped.currents.items()):
+            axes.plot(clamped.time_ms, current, color=colour(number), lw=0.9, label=label(ion))
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, borderaxespad=0)
+    axes.set_ylabel(f"outward current\n({clamped.model.current_unit})".replace("um^2", "µm²"))

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ibfem.errors import InputError
 from ibfem.mechanisms.channel import ChannelModel, MarkovChannel
 from ibfem.mechanisms.conditions import Conditions, Step
+from ibfem.mechanisms.gating.integrated import Integrated
 from ibfem.mechanisms.gating.master import Array, propagator, stationary, time_constants_ms
-from ibfem.mechanisms.gating.sampler import Channel, mean_level
+from ibfem.mechanisms.gating.sampler import Channel, checked_currents, mean_level
 from ibfem.mechanisms.gating.scheme import Scheme
 from ibfem.mechanisms.gating.senses import Sense, senses
+from ibfem.mechanisms.mean_field import MeanFieldChannel
 from ibfem.scenario.entries import channel_model
 from ibfem.studies.clamp.protocol import Protocol
 
@@ -36,6 +39,17 @@ class Clamped:
     """The expected level, or None for a model without states."""
     _senses: list[Sense]
     _before: Conditions
+    currents: Mapping[str, Array] = field(default_factory=dict)
+    """The expected outward current by ion, in `model.current_unit`, if the model has a law."""
+
+    @property
+    def current(self) -> Array | None:
+        """The sum of `currents`."""
+        return np.sum([*self.currents.values()], axis=0) if self.currents else None
+
+    @property
+    def _current_key(self) -> str:
+        return "current_pA" if self.model.current_unit == "pA" else "current_pA_per_um2"
 
     @property
     def open_probability(self) -> float | None:
@@ -62,6 +76,9 @@ class Clamped:
             "duration_ms": float(self.time_ms[-1]),
             "channels": len(self.records),
         }
+        if (current := self.current) is not None:
+            found[f"peak_{self._current_key}"] = float(current[abs(current).argmax()])
+            found[f"final_{self._current_key}"] = float(current[-1])
         if isinstance(self.model, MarkovChannel):
             scheme = Scheme(self.model)
             rates = scheme.rates(at)
@@ -99,27 +116,58 @@ def clamp(
     """Clamp a channel, as in ``clamp("bk", voltage="0 mV", calcium="10 uM")``.
 
     The keywords are `voltage`, `hold`, `steps`, `ramp_to`, `waveform`, `interval`, `calcium`,
-    `inside`, `outside`, `ligands`, `ligand_duration`, `temperature`, `duration`, `time_step`,
-    `channels` and `seed`. `parameters` are the model's own.
+    `inside`, `outside`, `ligands`, `ligand_duration`, `events`, `temperature`, `duration`,
+    `time_step`, `channels` and `seed`. `parameters` are the model's own.
     """
     chosen, plan = channel_model(model, parameters or {}), Protocol(**protocol)
     steps = plan.timeline()
     steps.append(Step(plan.end_ms, plan.end_ms, len(steps)))  # only to read the final levels
     voltage_mV = np.array([plan.voltage_mV(step.start_ms) for step in steps])
-    read = senses(chosen, (float(voltage_mV.min()), float(voltage_mV.max())))
+    read = senses(chosen, (float(voltage_mV.min()), float(voltage_mV.max())), law=True)
     for place, name in plan.stated():
         if (place, name) not in read:
             reads = ", ".join(f"{p}['{n}']" for p, n in read) or "no concentration"
             text = f"{chosen.name} does not read {place}['{name}']; it reads {reads}"
             warnings.warn(text, stacklevel=2)
-    if isinstance(chosen, MarkovChannel) and type(chosen).advance is ChannelModel.advance:
+    if plan.events and not (isinstance(chosen, MeanFieldChannel) and chosen.trigger()):
+        raise InputError(f"{chosen.name} takes no events; remove them, or apply a ligand instead")
+    flows: list[Mapping[str, float]] = []
+    expected: Array | None
+    if isinstance(chosen, MeanFieldChannel):
+        expected = _integrated(chosen, plan, steps, flows)
+        records = expected[None]
+    elif isinstance(chosen, MarkovChannel) and type(chosen).advance is ChannelModel.advance:
         records, expected = _together(Scheme(chosen), plan, steps)
     else:
         records, expected = _one_by_one(chosen, plan, steps)
+    if chosen.current_unit and not flows:
+        for step, level in zip(
+            steps, records.mean(axis=0) if expected is None else expected, strict=True
+        ):
+            fully = checked_currents(chosen, plan.at(step.start_ms))
+            flows.append({ion: level * each for ion, each in fully.items()})
+    currents = {
+        ion: np.array([flow.get(ion, 0.0) for flow in flows]) for ion in chosen.permeant if flows
+    }
     time_ms = np.array([step.start_ms for step in steps])
     return Clamped(
-        chosen, plan.at(0.0), time_ms, voltage_mV, records, expected, read, plan.before()
+        chosen, plan.at(0.0), time_ms, voltage_mV, records, expected, read, plan.before(), currents
     )
+
+
+def _integrated(
+    model: MeanFieldChannel, plan: Protocol, steps: list[Step], flows: list[Mapping[str, float]]
+) -> Array:
+    """Its levels. Its currents go into `flows`."""
+    channel, levels = Integrated(model, plan.before()), np.empty(len(steps))
+    for step in steps:
+        level = levels[step.index] = channel.level(step, at := plan.at(step.start_ms))
+        if model.current_unit:
+            flows.append({ion: level * each for ion, each in channel.open_current(at).items()})
+        if step.duration_ms:
+            events = {model.trigger() or "": plan.events_ms(step)}
+            channel.advance(step, plan.at(step.middle_ms), events)
+    return levels
 
 
 def _together(scheme: Scheme, plan: Protocol, steps: list[Step]) -> tuple[Array, Array | None]:

@@ -41,6 +41,7 @@ class Protocol(Settings):
     outside: dict[Ion, Amount] = {}
     ligands: dict[str, Amount] = {}
     ligand_duration: Duration | None = None
+    events: tuple[Annotated[Milliseconds, NotNegative], ...] | None = None
     temperature: Annotated[Kelvin, Field(ge=250, le=350)] = Kelvin(310)
     duration: Duration | None = None
     time_step: Duration = Milliseconds(0.03)
@@ -62,6 +63,8 @@ class Protocol(Settings):
         times = [0.0, *(time for time, _ in self.steps), self.end_ms]
         if (np.diff(times) <= 0).any():
             raise InputError(f"steps must be in order of time, and before {self.end_ms:g} ms")
+        if max(self.events or [0]) >= self.end_ms:
+            raise InputError(f"events must come before {self.end_ms:g} ms; lengthen the duration")
         count = self.end_ms / self.time_step
         if count > MOST_STEPS or count * self.channels > MOST_SAMPLES:
             raise InputError(
@@ -107,6 +110,11 @@ class Protocol(Settings):
             {**REST.outside_uM, **self.outside},
             self.ligands if time_ms < (self.ligand_duration or math.inf) else {},
         )
+
+    def events_ms(self, step: Step) -> list[float]:
+        """Unless they are stated, there is one at t = 0."""
+        times = (0.0,) if self.events is None else self.events
+        return [float(time) for time in times if step.start_ms <= time < step.end_ms]
 
     def before(self) -> Conditions:
         """A ramp or a recording starts from its own first voltage, and a step from -80 mV."""

@@ -2,10 +2,10 @@
 
 from ibfem import hookimpl
 from ibfem_plugins.stimuli.commands import Recording, VoltageClamp
-from ibfem_plugins.stimuli.pulses import BarrierPulse, CurrentInjection, Glutamate
+from ibfem_plugins.stimuli.pulses import BarrierPulse, CurrentInjection, Events, Glutamate
 from ibfem_plugins.stimuli.spikes import SpikeTrain
 
 
 @hookimpl
 def ibfem_stimulus_protocols() -> list[type]:
-    return [BarrierPulse, SpikeTrain, Glutamate, CurrentInjection, VoltageClamp, Recording]
+    return [BarrierPulse, SpikeTrain, Glutamate, Events, CurrentInjection, VoltageClamp, Recording]

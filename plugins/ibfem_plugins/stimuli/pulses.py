@@ -1,14 +1,14 @@
 """Pulses of permeability, current and transmitter."""
 
 from math import exp
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ibfem import Drive, Step
 from ibfem.units import Micromolar, Milliseconds, Picoamperes
 from ibfem_plugins.stimuli.aim import InRegion
-from ibfem_plugins.stimuli.timing import Amplitude, Duration, Ion, Train, Window, overlap
+from ibfem_plugins.stimuli.timing import Amplitude, Duration, Ion, Time, Train, Window, overlap
 
 
 class BarrierPulse(Window):
@@ -38,7 +38,7 @@ class CurrentInjection(InRegion, Window):
 
 
 class Glutamate(Train):
-    """Pulses of transmitter, which every receptor senses alike."""
+    """Pulses of transmitter, which every receptor senses alike. Each onset is an event too."""
 
     name = "glutamate"
 
@@ -58,4 +58,28 @@ class Glutamate(Train):
             if self.decay:
                 early, late = (max(0, t - end) / self.decay for t in (step.start_ms, step.end_ms))
                 share += (exp(-early) - exp(-late)) * self.decay / step.duration_ms
-        return Drive(ligand_uM={self.ligand: share * self.concentration})
+        onsets = self.events_ms(step) if self.concentration else []
+        return Drive(
+            ligand_uM={self.ligand: share * self.concentration},
+            events_ms={self.ligand: onsets} if onsets else {},
+        )
+
+
+class Events(Train):
+    """Presynaptic spikes, as a train or at given times, for synapses that take events."""
+
+    name = "events"
+
+    times: tuple[Time, ...] | None = None
+    ligand: str = "glutamate"
+
+    @model_validator(mode="after")
+    def _one_timetable(self) -> Self:
+        if self.times is not None and (self.start or self.frequency or self.count is not None):
+            raise ValueError("times lists every event; remove start, frequency and count")
+        return self
+
+    def drive(self, step: Step) -> Drive:
+        listed = [float(t) for t in self.times or () if step.start_ms <= t < step.end_ms]
+        onsets = self.events_ms(step) if self.times is None else listed
+        return Drive(events_ms={self.ligand: onsets} if onsets else {})

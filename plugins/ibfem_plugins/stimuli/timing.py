@@ -66,3 +66,7 @@ class Train(Stimulus):
         numbers = range(first, end if self.count is None else min(end, self.count))
         onsets = (round(self.start + number * period_ms, 12) for number in numbers)
         return [onset for onset in onsets if after_ms <= onset <= until_ms]
+
+    def events_ms(self, step: Step) -> list[float]:
+        """Those that are this step's: one at its very end is the next one's."""
+        return [t for t in self.onsets_ms(step.start_ms, step.end_ms) if t < step.end_ms]
