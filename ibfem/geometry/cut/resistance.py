@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from ibfem.errors import InputError, SolverError
-from ibfem.geometry.cut.cells import MEMBRANE, CutCells
+from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.shapes.arrays import Array, dot, sum_by
 from ibfem.geometry.shapes.topology import components
 
@@ -26,7 +26,7 @@ def end_edges(cells: CutCells) -> tuple[Array, Array, Array]:
     end, and each edge that leads to it is shortened to the cap by an edge in parallel.
     """
     patches = cells.patches
-    cap = np.flatnonzero(patches.end != MEMBRANE)
+    cap = np.flatnonzero(patches.end >= 0)
     ends = patches.end.max() + 2
     pair, member = np.unique(patches.node[cap] * ends + patches.end[cap], return_inverse=True)
     if not len(pair):
