@@ -117,6 +117,11 @@ class Scenario(Settings):
         models.refuse_idle_keys(self)
         self._notes = said
 
+    def _repr_html_(self) -> str:
+        from ibfem.scenario.display import html
+
+        return html(self)
+
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Read a scenario file. A Python file that it names is run."""
