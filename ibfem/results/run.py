@@ -29,6 +29,11 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self.record.get('status')}>"
 
+    def _repr_html_(self) -> str:
+        from ibfem.results.display import html
+
+        return html(self)
+
     @cached_property
     def traces(self) -> "pd.DataFrame":
         """A row at t = 0 and one a step, with units in the column names."""

@@ -1,14 +1,13 @@
 """report.html: one file that holds a run's pictures, status and settings, and loads nothing."""
 
-import json
 from base64 import b64encode
-from collections.abc import Iterator
 from html import escape
 from typing import Any
 
 from ibfem.results import Run
 from ibfem.results.files import reading, replace
 from ibfem.results.folder import PICTURES, REPORT
+from ibfem.support.notebook.cards import dotted
 from ibfem.viz.style import Picture
 
 HEAD = """<!doctype html>
@@ -44,19 +43,8 @@ _UNFINISHED = {
 _SMALL = ("surface", "concentration", "potential")
 
 
-def _flat(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
-    """Nested settings as the dotted keys that --set takes."""
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-        value = dict(enumerate(value))
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _flat(item, f"{path}.{key}" if path else str(key))
-    elif value is not None and value != []:
-        yield path, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-
 def _table(title: str, values: Any) -> str:
-    rows = [f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in _flat(values)]
+    rows = [f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in dotted(values)]
     if not rows:
         return ""
     details = "<details open>" if len(rows) <= 60 else "<details>"
