@@ -34,6 +34,8 @@ class Stepper:
         self.predictor = Predictor(electrolyte)
         self.convergence = Convergence(tolerance, most_sweeps, solvers.options.tuned)
         self.sweeps = 0
+        self.time_ms = 0.0
+        """At which the next step starts."""
         self.rates: Rates = {}
         """Of the last step: the balance's and the sources'."""
         self.sampled_rates: Callable[[], Rates] = dict
@@ -49,17 +51,25 @@ class Stepper:
         self.jacobians.refresh(dt, self.sweep.sources, self.sweep.held)
         self.balance.linearise(self.jacobians.closed_slopes)
 
-    def step(self, dt: float, electrodes: Sequence[Electrode] = ()) -> None:
-        """Advance the electrolyte, or raise SolverError and leave it as it was."""
+    def step(
+        self, dt: float, electrodes: Sequence[Electrode] = (), third: np.ndarray | None = None
+    ) -> None:
+        """Advance the electrolyte, or raise SolverError and leave it as it was.
+
+        `third` has the concentrations to which the last step's slope leads in a third of this one.
+        Solving only for the rest makes the formula BDF2, and `rates` are then those of the rest.
+        """
         old, jacobians = self.electrolyte.state, self.jacobians
         currents = [electrode.current for electrode in electrodes]
         jacobians.drift_kT += self.predictor.predict(
             dt, jacobians.barriers if jacobians.dt else None
         )
-        self.sweep.begin(old[:-1], dt, electrodes)
+        start, implicit = (old[:-1], dt) if third is None else (third, dt * 2 / 3)
+        self.sweep.end_ms = self.time_ms + dt
+        self.sweep.begin(start, implicit, electrodes)
         self.sweep.hold()
         try:
-            self._converge(dt, electrodes)
+            self._converge(implicit, electrodes)
         except SolverError:
             self.predictor.reject(old)
             jacobians.drift_kT = np.inf
@@ -67,6 +77,7 @@ class Stepper:
                 electrode.failed_charge, electrode.current = electrode.current * dt, current
             raise
         self.predictor.accept(old, dt)
+        self.time_ms += dt
         self.rates = dict(self.balance.rates)
         for term in self.sweep.terms:
             for name, rate in term.rates().items():
