@@ -84,6 +84,24 @@ void coarsen(Level *level, long count);
 void pack_rhs(const Level *level, const double *rhs, double *owned);
 void unpack(const Level *level, const double *owned);
 
+/* aggregation.c */
+typedef struct {
+    long owned, size, extras; /* ghosts follow the owned nodes */
+    const int *earlier;       /* two for each node */
+    const int *tail, *head;   /* of the extra edges; only a head may be a ghost */
+    const int *parent;
+    void *ghosts;
+    double *x, *b, *residual, *spare; /* the last holds two fields */
+} Tier;
+
+typedef struct {
+    const float *weight;
+    const double *inverse; /* of the diagonal */
+} Coefficients;
+
+void collect(long n, const int *to, long halved, const double *from, double *out);
+void tier_inverse(const Tier *t, const float *w, double *out);
+
 /* petsc.c */
 typedef struct {
     Level *level;
@@ -101,20 +119,20 @@ typedef struct {
     void *in_place;     /* that Vec, whose values the finest level still holds */
 } Shell;
 
-/* An operator on cut cells, with each row scaled. The owned nodes come first. */
 typedef struct {
-    const Graph *graph;
-    void *ghosts;
-    long owned;
-    double *work; /* two fields */
-    const float *mass, *weight;
-    const double *scale;
-} GraphShell;
+    const Tier *tier;
+    const Coefficients *level;
+    long smoothed;                /* the tier after these is solved whole, on every rank: */
+    void *ksp, *b, *x, *to_whole; /* a KSP, its two Vecs, and the PetscSF that fills the first */
+    long nodes;
+    const long *number; /* of that tier's nodes and ghosts in those */
+    int singular;
+} GraphCycle;
 
 void bind_petsc(void *(*find)(const char *), uintptr_t mpi_float, uintptr_t mpi_double,
                 uintptr_t mpi_replace);
 int petsc_failure(void); /* PETSc's first error code since the last call, or 0 */
-void fill_graph_shell(GraphShell *shell, void *matrix);
+void fill_graph_shells(GraphCycle **cycle, void *matrix, void *pc, char *name);
 void fill_shells(Shell *shell, void *matrix, void *pc, char *name);
 
 /* spread.c */

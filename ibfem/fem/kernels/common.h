@@ -20,11 +20,15 @@
 #endif
 
 void broadcast(void *forest, const float *roots, float *leaves);
+void broadcast_doubles(void *forest, const double *roots, double *leaves);
 void fill_ghosts(const Block *g, float *field);
 void pack_b(const Level *level, double *owned);
 void multiply(const Level *level, double *owned);
 void descend(Level *level, long count, const double *owned);
 void ascend(Level *level, long count, double *owned);
+void tier_product(const Tier *t, const float *w, const double *x, double *y);
+void tier_descend(const Tier *t, const Coefficients *a, const double *b, double *x);
+void tier_ascend(const Tier *t, const Coefficients *a, const double *b, double *x);
 
 /* exp(x) to round-off for |x| < 700. The C library's cannot be vectorised portably. */
 static inline double fast_exp(double x)

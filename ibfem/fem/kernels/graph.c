@@ -15,10 +15,10 @@
         INDEPENDENT                                                                               \
         for (long k = first; k < first + count; k++)                                              \
             carried[k - first] = flux;                                                            \
-        for (long k = first; k < first + count; k++) {                                            \
+        for (long k = first; k < first + count; k++)                                              \
             out[tail[k]] -= carried[k - first];                                                   \
+        for (long k = first; k < first + count; k++) /* apart, or each would wait for the last */ \
             out[head[k]] += carried[k - first];                                                   \
-        }                                                                                         \
     }
 
 static void boltzmann_factors(long n, double valence, const double *potential, double *out)

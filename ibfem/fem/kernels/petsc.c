@@ -19,6 +19,7 @@ static MPI_HANDLE single, twice, replace;
 static int failure; /* the first error code that PETSc gave, after which nothing is called */
 
 enum { MATOP_MULT = 3 };
+enum { REPEATED_TIERS = 2 }; /* a W-cycle on these keeps the rate the same on any depth */
 #define CALL(call) (failure = failure ? failure : (call))
 #define BIND(name) (name = find(#name))
 
@@ -48,22 +49,35 @@ void broadcast(Object forest, const float *roots, float *leaves)
     CALL(PetscSFBcastEnd(forest, single, roots, leaves, replace));
 }
 
+void broadcast_doubles(Object forest, const double *roots, double *leaves)
+{
+    CALL(PetscSFBcastBegin(forest, twice, roots, leaves, replace));
+    CALL(PetscSFBcastEnd(forest, twice, roots, leaves, replace));
+}
+
 void fill_ghosts(const Block *g, float *field)
 {
     broadcast(g->ghosts, field, field);
 }
 
+static void remove_mean(long n, double *values)
+{
+    double sum = 0;
+    for (long i = 0; i < n; i++)
+        sum += values[i];
+    for (long i = 0; i < n; i++)
+        values[i] -= sum / n;
+}
+
 static void solve_coarsest(const Cycle *c)
 {
     const Level *l = c->level + c->count - 1;
-    double *values, mean = 0;
+    double *values;
     if (CALL(VecGetArrayWrite(c->b, &values)))
         return;
     pack_b(l, values);
-    for (long i = 0; c->singular && i < c->nodes; i++)
-        mean += values[i];
-    for (long i = 0; i < c->nodes; i++)
-        values[i] -= mean / c->nodes;
+    if (c->singular)
+        remove_mean(c->nodes, values);
     CALL(VecRestoreArrayWrite(c->b, &values));
     CALL(KSPSolve(c->ksp, c->b, c->x));
     if (CALL(VecGetArrayRead(c->x, &values)))
@@ -114,34 +128,77 @@ void fill_shells(Shell *shell, void *matrix, void *pc, char *name)
     CALL(PCShellSetName(pc, name));
 }
 
-static int graph_product(Object matrix, Object x, Object y)
+static void solve_last_tier(const GraphCycle *c)
 {
-    GraphShell *s;
+    const Tier *t = c->tier + c->smoothed;
+    double *values;
+    if (CALL(VecGetArrayWrite(c->b, &values)))
+        return;
+    broadcast_doubles(c->to_whole, t->b, values);
+    if (c->singular)
+        remove_mean(c->nodes, values);
+    CALL(VecRestoreArrayWrite(c->b, &values));
+    CALL(KSPSolve(c->ksp, c->b, c->x));
+    if (CALL(VecGetArrayRead(c->x, &values)))
+        return;
+    for (long i = 0; i < t->size; i++)
+        t->x[i] = values[c->number[i]];
+    CALL(VecRestoreArrayRead(c->x, &values));
+}
+
+static void graph_cycle(const GraphCycle *c, long k, const double *b, double *x)
+{
+    const Tier *t = c->tier + k, *next = t + 1;
+    tier_descend(t, c->level + k, b, x);
+    if (k + 1 == c->smoothed)
+        solve_last_tier(c);
+    else {
+        graph_cycle(c, k + 1, next->b, next->x);
+        if (k < REPEATED_TIERS) {
+            double *left = next->spare, *more = next->spare + next->size;
+            tier_product(next, c->level[k + 1].weight, next->x, left);
+            for (long i = 0; i < next->owned; i++)
+                left[i] = next->b[i] - left[i];
+            graph_cycle(c, k + 1, left, more);
+            for (long i = 0; i < next->owned; i++)
+                next->x[i] += more[i];
+        }
+        broadcast_doubles(next->ghosts, next->x, next->x);
+    }
+    tier_ascend(t, c->level + k, b, x);
+}
+
+static int graph_precondition(Object pc, Object x, Object y)
+{
+    GraphCycle **cycle;
     double *in, *out;
-    CALL(MatShellGetContext(matrix, &s));
+    CALL(PCShellGetContext(pc, &cycle));
     CALL(VecGetArrayRead(x, &in));
     if (CALL(VecGetArrayWrite(y, &out)))
         return failure;
-    const int *tail = s->graph->tail, *head = s->graph->head;
-    double *field = s->work, *sum = s->work + s->graph->size; /* a boundary stays at zero */
-    memcpy(field, in, s->owned * sizeof *in);
-    CALL(PetscSFBcastBegin(s->ghosts, twice, field, field, replace));
-    CALL(PetscSFBcastEnd(s->ghosts, twice, field, field, replace));
-    memset(sum, 0, s->graph->size * sizeof *sum);
-    for (long k = 0; k < s->graph->edges; k++) {
-        double difference = s->weight[k] * (field[tail[k]] - field[head[k]]);
-        sum[tail[k]] += difference;
-        sum[head[k]] -= difference;
-    }
-    VECTORISE
-    for (long i = 0; i < s->owned; i++)
-        out[i] = s->scale[i] * (s->mass[i] * field[i] + sum[i]);
+    graph_cycle(*cycle, 0, in, out);
     CALL(VecRestoreArrayRead(x, &in));
     return CALL(VecRestoreArrayWrite(y, &out));
 }
 
-void fill_graph_shell(GraphShell *shell, void *matrix)
+static int graph_product(Object matrix, Object x, Object y)
 {
-    CALL(MatShellSetContext(matrix, shell));
+    GraphCycle **cycle;
+    double *in, *out;
+    CALL(MatShellGetContext(matrix, &cycle));
+    CALL(VecGetArrayRead(x, &in));
+    if (CALL(VecGetArrayWrite(y, &out)))
+        return failure;
+    tier_product((*cycle)->tier, (*cycle)->level->weight, in, out);
+    CALL(VecRestoreArrayRead(x, &in));
+    return CALL(VecRestoreArrayWrite(y, &out));
+}
+
+void fill_graph_shells(GraphCycle **cycle, void *matrix, void *pc, char *name)
+{
+    CALL(MatShellSetContext(matrix, cycle));
     CALL(MatShellSetOperation(matrix, MATOP_MULT, graph_product));
+    CALL(PCShellSetContext(pc, cycle));
+    CALL(PCShellSetApply(pc, graph_precondition));
+    CALL(PCShellSetName(pc, name));
 }

@@ -1,20 +1,22 @@
 """From `solver.preset` and PETSc's options to linear solvers."""
 
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ibfem.errors import InstallError
 from ibfem.fem import compat
-from ibfem.fem.solve import levels, multigrid, shared
+from ibfem.fem.solve import aggregation, levels, multigrid
+from ibfem.fem.solve.aggregates import Aggregates
 from ibfem.fem.solve.ksp import LinearSolver, MatrixSolver, Pattern
 from ibfem.fem.solve.options import CHECK, COARSE, OUTER, Options
 from ibfem.fem.space.assembly import Assembler
 from ibfem.fem.space.block import Block
 from ibfem.fem.space.block_assembly import edges_of
 from ibfem.geometry.grid import Grid
+from ibfem.support import memory
 
 # Cells of up to 2.7 kernel widths still give an error reduction of 0.15 a cycle.
 _COARSEST_IN_KERNEL_WIDTHS = 2.7
@@ -133,21 +135,26 @@ class GridSolvers(Solvers):
 
 
 class CutCellSolvers(Solvers):
-    """On cut cells, `auto` shares its algebraic multigrid among the operators."""
+    """On cut cells, `auto` is multigrid on aggregates. `index` has each local node's box."""
 
     def __init__(
-        self, groups: np.ndarray, preset: str, options: Options, comm: Any, cleanup: ExitStack
+        self, index: np.ndarray, preset: str, options: Options, comm: Any, cleanup: ExitStack
     ) -> None:
         super().__init__(preset, options, comm, cleanup)
-        self._groups, self._sharing = groups, preset == "auto"
-        self._families: dict[bool, shared.Family] = {}
+        self._index, self._is_auto = index, preset == "auto" and index.ndim > 1
+        self._aggregates: Aggregates | None = None
+        self._krylov: dict[bool, aggregation.Gmres] = {}
 
     def make(self, assembler: Any, singular: bool = False, check: bool = False) -> LinearSolver:
-        if not self._sharing or (self._named and not check):
+        if not self._is_auto or (self._named and not check):
             return super().make(assembler, singular, check)
-        if check not in self._families:
+        if self._aggregates is None:
             self.options.pass_bare(OUTER)
-            family = shared.Family(assembler, self._groups, self._preset, CHECK if check else OUTER)
-            self._families[check] = self._owning(family)
-        own = partial(super().make, assembler, singular, check)
-        return shared.SharedSolver(self._families[check], own)
+            self._aggregates = self._owning(Aggregates(assembler, vars(self).pop("_index")))
+            memory.release()
+        if check not in self._krylov:
+            krylov = aggregation.Gmres(self._aggregates, CHECK if check else OUTER)
+            self._krylov[check] = self._owning(krylov)
+        prefix = f"{CHECK}coarse_" if check else COARSE
+        coarse = MatrixSolver(self._aggregates.pattern, "direct", singular, prefix)
+        return self._owning(aggregation.Aggregation(self._krylov[check], coarse))

@@ -46,4 +46,7 @@ class Graph(Partition):
 
     def take(self, whole: np.ndarray) -> np.ndarray:
         """This rank's field, from values at the first nodes of the whole. The rest are zero."""
-        return np.pad(whole, (0, len(self.local) - len(whole)))[self._taken]
+        field = np.zeros((self.size, *whole.shape[1:]), whole.dtype)
+        known = self._taken < len(whole)
+        field[known] = whole[self._taken[known]]
+        return field

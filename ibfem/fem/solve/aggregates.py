@@ -1,0 +1,164 @@
+"""The levels of the multigrid on cut cells. They follow from the mesh, so all operators share them.
+
+A coarser node is what cytoplasm joins within a block of two boxes a side, on one rank. So no level
+leads across a membrane or a gap. An edge there has the summed apertures, and is twice as long.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ibfem.fem.solve.ksp import Pattern
+from ibfem.fem.space.assembly import Edges
+from ibfem.fem.space.graph_assembly import GraphAssembler
+from ibfem.fem.space.partition import Partition, star_forest
+from ibfem.geometry.cut.boxes import firsts
+from ibfem.geometry.shapes.topology import components
+
+_FACTORED_SHARE, _FACTORED_NODES = 1 / 200, (400, 6000)
+"""The last level is solved exactly. It has at most this share of the nodes, within these bounds."""
+
+
+class _Links(NamedTuple):
+    """Edges, which may repeat. A head of -1 is a boundary."""
+
+    tail: np.ndarray
+    head: np.ndarray
+    membrane: np.ndarray
+
+
+class Tier:
+    """One level, whose owned nodes come first, and where its coefficients lie in their array.
+
+    That has three slots for each node's edges from earlier nodes, the first for the node just
+    before. Then come the extra edges, those of membrane last, and then the masses.
+    """
+
+    def __init__(self, partition: Partition, links: _Links) -> None:
+        self.partition, size = partition, partition.size
+        self.owned = n = int(partition.is_owned.sum())
+        low, high = np.minimum(links.tail, links.head), np.maximum(links.tail, links.head)
+        real = np.flatnonzero((low >= 0) & (low < high) & (low < n))
+        key = (links.membrane[real] * size + high[real]) * size + low[real]
+        key, member = np.unique(key, return_inverse=True)
+        membrane, (later, earlier) = key >= size**2, np.divmod(key % size**2, size)
+
+        turn = np.arange(len(key))
+        turn -= np.maximum.accumulate(turn * firsts(later, membrane))
+        slot = np.where(earlier == later - 1, 0, turn + 1)
+        extra = membrane | (later >= n) | (slot > 2)
+        self.tail, self.head = earlier[extra].astype(np.int32), later[extra].astype(np.int32)
+        self.earlier = np.repeat(np.arange(n, dtype=np.int32), 2)
+        self._follows = np.zeros(n, bool)
+        self._follows[later[~extra & (slot == 0)]] = True
+        listed = ~extra & (slot > 0)
+        self.earlier[(2 * later + slot - 1)[listed]] = earlier[listed]
+        self.masses = 3 * n + len(self.tail)
+        self.halved = self.masses - int(membrane.sum())
+        self.length = self.masses + n
+
+        places = np.where((low < 0) & (high >= 0) & (high < n), self.masses + high, -1)
+        places[real] = np.where(extra, 3 * n + np.cumsum(extra) - 1, 3 * later + slot)[member]
+        self._places = places.astype(np.int32)
+        self.parent = np.zeros(0, np.int32)
+        """Of each node and ghost, in the next level."""
+
+    def take_places(self) -> np.ndarray:
+        """Where the weight of each of the links that made this level goes, or -1."""
+        return vars(self).pop("_places")
+
+    def links(self) -> _Links:
+        """One for each coefficient but the masses. An empty slot leads from a node to itself."""
+        nodes = np.arange(self.owned, dtype=np.int32)
+        earlier = np.column_stack([nodes - self._follows, self.earlier.reshape(-1, 2)])
+        tail, head = np.append(earlier, self.tail), np.append(np.repeat(nodes, 3), self.head)
+        return _Links(tail, head, np.arange(self.masses) >= self.halved)
+
+
+class Aggregates:
+    """`index` is [node, axis], each node's box in the grid."""
+
+    def __init__(self, assembler: GraphAssembler, index: np.ndarray) -> None:
+        graph = assembler.graph
+        inner = np.count_nonzero(graph.number >= 0)
+        edges = np.arange(len(graph.tail))
+        head = np.where(graph.head < inner, graph.head, np.int32(-1))
+        tier = Tier(graph, _Links(graph.tail, head, edges >= assembler.open_edges))
+        masses = np.where(graph.is_owned, tier.masses + np.arange(graph.size), -1)
+        self.tiers, self.places = [tier], [np.append(masses, tier.take_places()).astype(np.int32)]
+        """For each level, where each number of the one before goes, or of the operator."""
+
+        within = (edges < assembler.open_edges) & (head >= 0)
+        ends = graph.tail[within], head[within]
+        del edges, head, within, masses
+        piece = components(graph.size, *ends)[: tier.owned]
+        ways = np.argsort(-np.ptp(index, axis=0), kind="stable")
+        index = np.column_stack([piece, index[: tier.owned, ways]]).astype(np.int32)
+        most = np.clip(_FACTORED_SHARE * graph.nodes, *_FACTORED_NODES)
+        while len(self.tiers) == 1 or (
+            self.tiers[-1].partition.nodes > most and graph.max(index[:, 1:].max())[0] > 0
+        ):
+            index[:, 1:] //= 2
+            index, ends = self._coarsen(index, *ends)
+        self._make_whole(graph.dimension)
+
+    def _coarsen(
+        self, block: np.ndarray, tail: np.ndarray, head: np.ndarray
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Add a level. Returns its nodes' blocks, and the edges of cytoplasm between them."""
+        fine, comm = self.tiers[-1], self.tiers[0].partition.comm
+        mine = (np.maximum(tail, head) < fine.owned) & (tail != head)
+        tail, head = tail[mine], head[mine]
+        key = np.ravel_multi_index(tuple(block.T), tuple(block.max(axis=0) + 1))
+        same = key[tail] == key[head]
+        group = components(fine.owned, tail[same], head[same])
+        first = np.unique(group, return_index=True)[1]
+        order = np.argsort(key[first], kind="stable")
+        starts = np.cumsum([0, *comm.allgather(len(first))])
+
+        number = np.full(fine.partition.size, -1)
+        number[: fine.owned] = starts[comm.rank] + np.argsort(order)[group]
+        fine.partition.fill_ghosts(number)
+        number = number[fine.partition.number >= 0]
+        ghosts, ghost = np.unique(number[fine.owned :], return_inverse=True)
+        parent = np.append(number[: fine.owned] - starts[comm.rank], len(first) + ghost)
+        fine.parent = parent = parent.astype(np.int32)
+        number = np.append(np.arange(*starts[comm.rank : comm.rank + 2]), ghosts)
+        owner = np.searchsorted(starts, number, "right") - 1
+        partition = Partition(comm, (int(starts[-1]),), number, owner, number - starts[owner])
+
+        links = fine.links()
+        coarse = Tier(partition, _Links(parent[links.tail], parent[links.head], links.membrane))
+        masses = np.int32(coarse.masses) + parent[: fine.owned]
+        self.tiers.append(coarse)
+        self.places.append(np.append(coarse.take_places(), masses))
+        return block[first[order]], (parent[tail], parent[head])
+
+    def _make_whole(self, dimension: int) -> None:
+        """Every rank factors the last level."""
+        last = self.tiers[-1]
+        partition, links = last.partition, last.links()
+        comm, everyone = partition.comm, np.arange(partition.nodes)
+        tail, head = partition.number[links.tail], partition.number[links.head]
+        self._counted = np.flatnonzero(tail < head)  # a tail is owned, so by one rank alone
+        tail, head = (np.concatenate(comm.allgather(end[self._counted])) for end in (tail, head))
+        whole = Partition(MPI.COMM_SELF, (len(everyone),), everyone, 0 * everyone, everyone)
+        self.pattern = Pattern(whole, Edges(tail, head, np.arange(len(tail))), dimension)
+        owned = comm.allgather(last.owned)
+        places = np.concatenate([np.arange(count) for count in owned])
+        self.to_whole: Any = star_forest(
+            comm, last.owned, everyone, np.repeat(np.arange(comm.size), owned), places
+        )
+
+    def whole_operator(self, coefficients: np.ndarray) -> np.ndarray:
+        """Of the last level, from each rank's coefficients there."""
+        last = self.tiers[-1]
+        mine = coefficients[last.masses :], coefficients[self._counted]
+        masses, weights = zip(*last.partition.comm.allgather(mine), strict=True)
+        return np.concatenate([*masses, *weights])
+
+    def close(self) -> None:
+        self.to_whole.destroy()
+        for partition in self.pattern.partition, *(tier.partition for tier in self.tiers[1:]):
+            partition.close()

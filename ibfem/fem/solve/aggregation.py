@@ -1,0 +1,123 @@
+"""PETSc's GMRES on cut cells, preconditioned by a cycle of multigrid on aggregates.
+
+An operator's levels are sums of its own coefficients, so they cost little to renew. They depend on
+nothing but the operator, so a resumed run repeats the unbroken one.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ibfem.fem.kernels import ffi, handle, pointer
+from ibfem.fem.solve import ksp
+from ibfem.fem.solve.aggregates import Aggregates
+
+_NAME = "aggregation multigrid"
+
+
+class Gmres:
+    """One KSP, and the arrays to work in, for all operators."""
+
+    def __init__(self, aggregates: Aggregates, prefix: str) -> None:
+        self.aggregates, finest = aggregates, aggregates.tiers[0]
+        self.graph = graph = finest.partition
+        self.tiers, self._alive = ffi.new("Tier[]", len(aggregates.tiers)), []
+        for c, tier in zip(self.tiers, aggregates.tiers, strict=True):
+            size = np.count_nonzero(tier.partition.number >= 0)
+            c.owned, c.size, c.extras = tier.owned, size, len(tier.tail)
+            c.ghosts = handle(tier.partition.ghosts)
+            arrays = {name: getattr(tier, name) for name in ("earlier", "tail", "head", "parent")}
+            arrays |= {name: np.zeros(size) for name in ("x", "b", "residual")}
+            arrays["spare"] = np.zeros(2 * size)
+            for name, array in arrays.items():
+                self._alive.append(pointer(array))
+                setattr(c, name, self._alive[-1])
+
+        sizes = finest.owned, graph.nodes
+        self._matrix = ksp.shell_matrix(sizes, graph.comm)
+        self._ksp = solver = PETSc.KSP().create(graph.comm)
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(self._matrix)
+        ksp.use_gmres(solver)
+        solver.pc.setType("shell")
+        self._cycle = ffi.new("GraphCycle **")
+        graph.lib.fill_graph_shells(
+            self._cycle, handle(self._matrix), handle(solver.pc), _NAME.encode()
+        )
+        ksp.configure(solver)
+        self._b, self._x = np.zeros((2, finest.owned))
+        self._vectors = [
+            PETSc.Vec().createWithArray(array, size=sizes, comm=graph.comm)
+            for array in (self._b, self._x)
+        ]
+        self._step = np.zeros(graph.size, np.float32)
+        self.solves = self.iterations = 0
+
+    def solve(self, cycle: Any, rhs: np.ndarray) -> np.ndarray:
+        self._cycle[0], (b, x), owned = cycle, self._vectors, len(self._b)
+        self._b[:] = rhs[:owned]
+        b.stateIncrease()
+        if cycle.singular:
+            b.shift(-b.sum() / self.graph.nodes)
+        try:
+            ksp.solve(self._ksp, b, x)
+        finally:
+            self.graph.lib.petsc_failure()  # PETSc has raised it already
+        self.solves += 1
+        self.iterations += self._ksp.getIterationNumber()
+        self._step[:owned] = self._x
+        if self.graph.parallel:
+            self.graph.fill_ghosts(self._step)
+        return self._step
+
+    def describe(self) -> dict[str, Any]:
+        return ksp.describe(self._ksp) | {
+            "pc_name": _NAME,
+            "ksp_iterations_per_solve": self.iterations / max(self.solves, 1),
+            "multigrid_levels": len(self.tiers),
+        }
+
+    def close(self) -> None:
+        for item in (self._ksp, self._matrix, *self._vectors):
+            item.destroy()
+
+
+class Aggregation:
+    """The levels of one operator. `coarse` solves the last."""
+
+    def __init__(self, krylov: Gmres, coarse: ksp.MatrixSolver) -> None:
+        self._krylov, self._coarse = krylov, coarse
+        *smoothed, last = krylov.aggregates.tiers
+        self._weights = [np.zeros(tier.length, np.float32) for tier in smoothed]
+        self._alive = [
+            (pointer(weights), pointer(np.zeros(tier.owned)))
+            for weights, tier in zip(self._weights, smoothed, strict=True)
+        ]
+        self._levels, self._number = (
+            ffi.new("Coefficients[]", self._alive),
+            pointer(last.partition.number),
+        )
+        objects = map(handle, (coarse.ksp, *coarse.vectors, krylov.aggregates.to_whole))
+        whole = *objects, last.partition.nodes, self._number, coarse.singular
+        self._cycle = ffi.new("GraphCycle *", [krylov.tiers, self._levels, len(smoothed), *whole])
+
+    def set(self, operator: np.ndarray) -> None:
+        aggregates, lib, halved = self._krylov.aggregates, self._krylov.graph.lib, 0
+        for k, (tier, places) in enumerate(zip(aggregates.tiers, aggregates.places, strict=True)):
+            finer, operator = operator, np.zeros(tier.length)
+            lib.collect(len(places), pointer(places), halved, pointer(finer), pointer(operator))
+            halved = tier.halved
+            if k < len(self._weights):
+                self._weights[k][:] = operator
+                lib.tier_inverse(self._krylov.tiers + k, *self._alive[k])
+        self._coarse.set(aggregates.whole_operator(operator))
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self._krylov.solve(self._cycle, rhs)
+
+    def describe(self) -> dict[str, Any]:
+        return self._krylov.describe() | {"coarse": self._coarse.describe()}
+
+    def close(self) -> None:
+        self._coarse.close()
