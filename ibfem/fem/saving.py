@@ -1,15 +1,17 @@
-"""The fields in a checkpoint: whole arrays, so that any number of ranks can take them up.
+"""The fields in a checkpoint: in the order of the whole, so that any ranks can take them up.
 
 Only "state" is physical. The rest is the solver's memory, kept so that a resumed run repeats the
 unbroken one digit for digit.
 """
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ibfem.fem.fields import Fields
+from ibfem.fem.space.distributed import Distributed
 from ibfem.scenario.stimuli import Stimulation
 
 
@@ -35,8 +37,8 @@ def _stacks(fields: Fields) -> dict[str, np.ndarray]:
     return stacks | ({"ahead": fields.long_steps.ahead} if fields.long_steps else {})
 
 
-def save(fields: Fields) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The arrays are whole on rank 0 alone."""
+def save(fields: Fields) -> tuple[dict[str, Distributed], dict[str, Any]]:
+    """The arrays are views of the live state."""
     partition = fields.partition
     arrays = {
         f"{name}/{k}": partition.whole(row)
@@ -60,15 +62,18 @@ def save(fields: Fields) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     return arrays, state
 
 
-def restore(fields: Fields, arrays: dict[str, np.ndarray], state: dict[str, Any]) -> None:
-    """`arrays` matter on rank 0 alone."""
-    e, stepper = fields.electrolyte, fields.stepper
+def restore(fields: Fields, arrays: Mapping[str, Any], state: dict[str, Any]) -> None:
+    """Each rank takes its own part of `arrays`: a checkpoint's, or copies of what `save` gave."""
+    e, stepper, number = fields.electrolyte, fields.stepper, fields.partition.number
     state = state if "jacobians" in state else _from_version_1(state, len(e.valences))
 
     def load(name: str, stack: np.ndarray) -> None:
         for k, row in enumerate(stack):
-            fields.partition.scatter(arrays.pop(f"{name}/{k}", None), row)
-        stack[:, fields.partition.number < 0] = state["boundaries"].get(name, 0.0)
+            if isinstance(saved := arrays[f"{name}/{k}"], Distributed):
+                row[:] = saved.values
+            else:
+                row[number >= 0] = saved.take(number[number >= 0])
+        stack[:, number < 0] = state["boundaries"].get(name, 0.0)
 
     stimulation = state["stimulation"] | {"amplitudes": dict(state["stimulation"]["amplitudes"])}
     fields.take_inputs(state["levels"], Stimulation(**stimulation))

@@ -80,13 +80,38 @@ def replace(path: Path, content: bytes) -> None:
         file.write(content)
 
 
+class _Shielded(io.FileIO):
+    """HDF5 does not recover from a failed write, so it is told of none."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = memoryview(content).cast("B")
+        count = len(left)
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return count
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
 @contextmanager
 def new_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Build the file in memory, since HDF5 does not recover from a failed write."""
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
-        yield file
-    replace(path, image.getvalue())
+    with replacing(path) as part, _Shielded(part.name, "r+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure
 
 
 @contextmanager
@@ -96,8 +121,9 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
-def put(file: h5py.Group, name: str, values: Any) -> None:
-    file.create_dataset(name, data=values, compression="gzip", compression_opts=1, shuffle=True)
+def put(file: h5py.Group, name: str, values: Any = None, **layout: Any) -> h5py.Dataset:
+    packed = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+    return file.create_dataset(name, data=values, **packed, **layout)
 
 
 def to_json(value: Any, indent: int | None = None) -> bytes:

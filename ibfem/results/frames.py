@@ -11,7 +11,8 @@ import numpy as np
 
 from ibfem.results.files import new_hdf5, open_hdf5, put, replacing, writing
 from ibfem.results.folder import FIELDS, INDEX
-from ibfem.results.meshes import Mesh
+from ibfem.results.meshes import Mesh, Numbering
+from ibfem.results.pieces import PIECE, Piecewise, pieces
 
 _MESH = f"{FIELDS}/mesh.h5"
 
@@ -39,14 +40,19 @@ def write_mesh(folder: Path, mesh: Mesh) -> None:
         put(file, "depth_um", mesh.depth_um())
 
 
-def write_frame(path: Path, mesh: Mesh, time_ms: float, fields: Mapping[str, np.ndarray]) -> None:
+def write_frame(
+    path: Path, mesh: Numbering, time_ms: float, fields: Mapping[str, Piecewise]
+) -> None:
+    count = mesh.point_count
     with new_hdf5(path) as file:
         file.attrs["time_ms"] = time_ms
         for name, values in fields.items():
-            put(file, _key(name), mesh.at_points(np.asarray(values, np.float32)))
+            stored = put(file, _key(name), shape=(count,), dtype="f4", chunks=(min(PIECE, count),))
+            for points in pieces(count):
+                stored[points[0] : points[-1] + 1] = values.take(mesh.nodes_at(points))
 
 
-def write_index(folder: Path, mesh: Mesh, frames: Sequence[Frame]) -> None:
+def write_index(folder: Path, mesh: Numbering, frames: Sequence[Frame]) -> None:
     """Each frame repeats the mesh's few lines, since not every reader follows XInclude."""
     dimension, nodes, cells = mesh.dimension, mesh.point_count, mesh.cell_count
 

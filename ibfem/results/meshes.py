@@ -1,7 +1,8 @@
 """The mesh on which fields are stored and shown: the whole box, or the cytoplasm's cells."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,17 +14,31 @@ if TYPE_CHECKING:
 _CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]  # counter-clockwise, as XDMF and VTK order them
 
 
+class Numbering(NamedTuple):
+    """All that writing a frame needs of its mesh."""
+
+    name: str
+    dimension: int
+    field_shape: tuple[int, ...]
+    point_count: int
+    cell_count: int
+    nodes_at: Callable[[np.ndarray], np.ndarray]
+    """Whose values these points show."""
+
+
 class BoxMesh:
     """A barrier's periodic grid, closed with the images of its first nodes."""
-
-    name = "box"
 
     def __init__(self, geometry: Geometry) -> None:
         self._axes, self._depth_um = whole_axes_um(geometry), geometry.depth_um
         self.dimension = geometry.dimension
-        self.field_shape = tuple(len(axis) for axis in geometry.axes_um)
-        self.point_count = math.prod(map(len, self._axes))
-        self.cell_count = math.prod(self.field_shape)
+        shape, closed = (tuple(map(len, axes)) for axes in (geometry.axes_um, self._axes))
+
+        def nodes_at(points: np.ndarray) -> np.ndarray:
+            return np.ravel_multi_index(np.unravel_index(points, closed), shape, mode="wrap")
+
+        counts = math.prod(closed), math.prod(shape)
+        self.numbering = Numbering("box", self.dimension, shape, *counts, nodes_at)
 
     def points_um(self) -> np.ndarray:
         axes = [axis.astype(np.float32) for axis in self._axes]
@@ -31,16 +46,13 @@ class BoxMesh:
 
     def cells(self) -> np.ndarray:
         shape = tuple(map(len, self._axes))
-        first = np.arange(self.point_count, dtype=np.int32).reshape(shape)
+        first = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         corners = _CORNERS if len(shape) == 2 else [(*xy, z) for z in (0, 1) for xy in _CORNERS]
         offsets = np.ravel_multi_index(tuple(np.transpose(corners)), shape).astype(np.int32)
         return first[(slice(-1),) * len(shape)].reshape(-1, 1) + offsets
 
     def depth_um(self) -> np.ndarray:
-        return self.at_points(np.asarray(self._depth_um, np.float32))
-
-    def at_points(self, field: np.ndarray) -> np.ndarray:
-        return whole(field).ravel()
+        return whole(np.asarray(self._depth_um, np.float32)).ravel()
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
         values = values.reshape([len(axis) for axis in self._axes])
@@ -58,14 +70,12 @@ class BoxMesh:
 class CytoplasmMesh:
     """The cells around a thin membrane's nodes."""
 
-    name = "cytoplasm"
-
     def __init__(self, geometry: Geometry) -> None:
         assert geometry.cytoplasm
         self._cytoplasm, self.dimension = geometry.cytoplasm, geometry.dimension
-        self.field_shape = self._cytoplasm.volume_um3.shape
-        self.point_count = len(self._cytoplasm.points_um)
-        self.cell_count = len(self._cytoplasm.cells)
+        self._nodes, shown = len(self._cytoplasm.volume_um3), self._cytoplasm.node_of_point
+        counts = len(shown), len(self._cytoplasm.cells)
+        self.numbering = Numbering("cytoplasm", self.dimension, (self._nodes,), *counts, shown.take)
 
     def points_um(self) -> np.ndarray:
         return self._cytoplasm.points_um.astype(np.float32)
@@ -76,11 +86,8 @@ class CytoplasmMesh:
     def depth_um(self) -> np.ndarray:
         return np.asarray(self._cytoplasm.depth_um, np.float32)
 
-    def at_points(self, field: np.ndarray) -> np.ndarray:
-        return field[self._cytoplasm.node_of_point]
-
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
-        return values[: self.field_shape[0]]
+        return values[: self._nodes]
 
     def grid(self, fields: dict[str, np.ndarray]) -> "pv.DataSet":
         import pyvista as pv
@@ -89,7 +96,7 @@ class CytoplasmMesh:
         points = np.pad(self._cytoplasm.points_um, [(0, 0), (0, 3 - self.dimension)])
         grid = pv.UnstructuredGrid({kind: self.cells()}, points)
         for name, field in fields.items():
-            grid.point_data[name] = self.at_points(field)
+            grid.point_data[name] = field[self._cytoplasm.node_of_point]
         grid.point_data["depth_um"] = self.depth_um()
         return grid
 

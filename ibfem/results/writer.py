@@ -7,8 +7,6 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, BinaryIO, Concatenate, ParamSpec, Self
 
-import numpy as np
-
 from ibfem.errors import InputError, StorageError
 from ibfem.results import folder as names
 from ibfem.results import frames, tables
@@ -16,6 +14,7 @@ from ibfem.results.checkpoint import Checkpoint, Written, read_checkpoint, write
 from ibfem.results.files import replace, sync_folder, to_json, writing
 from ibfem.results.geometry import Geometry, read_geometry, write_geometry
 from ibfem.results.meshes import mesh_of
+from ibfem.results.pieces import Piecewise
 
 _P = ParamSpec("_P")
 
@@ -49,7 +48,7 @@ class RunWriter:
         geometry: Geometry,
         written: Written | None = None,
     ) -> None:
-        self.folder, self._lock, self._mesh = folder, lock, mesh_of(geometry)
+        self.folder, self._lock, self._mesh = folder, lock, mesh_of(geometry).numbering
         self._version = _version(geometry)
         self._record = dict(record)
         self._failure: str | None = None
@@ -128,13 +127,13 @@ class RunWriter:
         self._events.append(f"{tables.NUMBER % time_ms},{text},{tables.NUMBER % level}\n")
 
     @_output
-    def frame(self, time_ms: float, fields: Mapping[str, np.ndarray]) -> None:
+    def frame(self, time_ms: float, fields: Mapping[str, Piecewise]) -> None:
         shape = self._mesh.field_shape
         for name, values in fields.items():
             if values.shape != shape:
                 raise ValueError(f"field {name} has shape {values.shape}, and the grid {shape}")
         if not self._frames:
-            frames.write_mesh(self.folder, self._mesh)
+            frames.write_mesh(self.folder, mesh_of(read_geometry(self.folder / names.GEOMETRY)))
         time_ms = float(tables.NUMBER % time_ms)  # the same number as in its row of the traces
         path = self.folder / frames.frame_file(len(self._frames))
         frames.write_frame(path, self._mesh, time_ms, fields)

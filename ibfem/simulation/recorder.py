@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ibfem.errors import InputError
+from ibfem.fem.space.distributed import stream
 from ibfem.results import ChannelMark, Checkpoint, Geometry, RunWriter
 from ibfem.results.checkpoint import Written
 from ibfem.scenario.overrides import differences
@@ -144,16 +145,11 @@ class Recorder:
         on_root(self._comm, lambda: setattr(self, "_writer", RunWriter.create(*arguments)))
 
     def resume(self, folder: Path, record: dict[str, Any]) -> Checkpoint | None:
-        """Only rank 0 gets the checkpoint's arrays."""
-        arrays = {}
-
         def take_up() -> Checkpoint | None:
             self._writer, checkpoint = RunWriter.resume(folder, record)
-            arrays.update(checkpoint.arrays if checkpoint else {})
-            return checkpoint and replace(checkpoint, arrays={})
+            return checkpoint
 
-        checkpoint = on_root(self._comm, take_up)
-        return checkpoint and replace(checkpoint, arrays=arrays)
+        return on_root(self._comm, take_up)
 
     def row(self, values: Sequence[float]) -> None:
         if self._writer:
@@ -164,11 +160,18 @@ class Recorder:
             for event in events:
                 self._writer.event(time_ms, *event)
 
-    def frame(self, time_ms: float, fields: dict[str, np.ndarray]) -> None:
-        on_root(self._comm, lambda: self._writer and self._writer.frame(time_ms, fields))
+    def frame(self, time_ms: float, fields: Mapping[str, Any]) -> None:
+        if isinstance(next(iter(fields.values())), np.ndarray):
+            on_root(self._comm, lambda: self._writer and self._writer.frame(time_ms, fields))
+            return
+        stream(self._comm, fields, lambda own: self._writer and self._writer.frame(time_ms, own))
 
     def checkpoint(self, checkpoint: Checkpoint) -> None:
-        on_root(self._comm, lambda: self._writer and self._writer.checkpoint(checkpoint))
+        def write(arrays: dict[str, Any]) -> None:
+            assert self._writer
+            self._writer.checkpoint(replace(checkpoint, arrays=arrays))
+
+        stream(self._comm, checkpoint.arrays, write)
 
     @property
     def written(self) -> Written | None:

@@ -1,4 +1,3 @@
-import errno
 import json
 import resource
 import subprocess
@@ -136,7 +135,10 @@ def test_a_checkpoint_comes_back_exactly(tmp_path):
     writer, saved = RunWriter.resume(tmp_path, {})
     writer.close()
     assert (saved.step, saved.time_ms, saved.state) == (7, 0.1 * 7, state)
-    np.testing.assert_equal(saved.arrays, arrays)
+    for name, array in arrays.items():
+        stored, backwards = saved.arrays[name], np.arange(array.size)[::-1]
+        assert (stored.shape, stored.dtype) == (array.shape, array.dtype)
+        np.testing.assert_equal(stored.take(backwards), array.take(backwards))
 
 
 def test_a_half_written_row_is_ignored_and_then_cut(tmp_path):
@@ -188,17 +190,20 @@ def test_a_kill_before_any_file_operation_loses_nothing(tmp_path, monkeypatch):
         assert contents(simulate(folder, steps=7, resume=True)) == expected
 
 
-def test_a_full_disk_leaves_the_last_checkpoint_good(tmp_path, monkeypatch):
-    def full(file, *_, **__):
-        file.write(b"PK")
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    folder = simulate(tmp_path / "run", steps=5)
-    with RunWriter.resume(folder, {})[0] as writer, monkeypatch.context() as patch:
+@pytest.mark.parametrize("name", ["checkpoint.npz", "000002.h5"])
+def test_a_full_disk_leaves_the_last_checkpoint_good(tmp_path, name):
+    folder, limits = simulate(tmp_path / "run", steps=5), resource.getrlimit(resource.RLIMIT_FSIZE)
+    noise = {"c": np.random.default_rng(0).random((4, 6))}
+    with RunWriter.resume(folder, {})[0] as writer:
         writer.row([5, 0])
-        patch.setattr(np, "savez", full)
-        with pytest.raises(StorageError, match=r"checkpoint\.npz: the disk is full"):
-            writer.checkpoint(Checkpoint(5, 5, {}, {}))
+        with pytest.raises(StorageError, match=f"{name}: the disk is full"):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+            try:
+                if name.endswith("h5"):
+                    writer.frame(5, noise)
+                writer.checkpoint(Checkpoint(5, 5, noise, {}))
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(folder.rglob("*.part"))
     assert contents(simulate(folder, resume=True)) == contents(simulate(tmp_path / "whole"))
 

@@ -104,11 +104,10 @@ for shape, cuts in ((7, 5), [[0, 1, 7], [0, 3, 5]]), ((4, 3, 5), [[0, 2, 4], [0,
     block = Block(Grid.uniform(shape, (1.0,) * len(shape)), comm, cuts)
     whole = np.random.default_rng(0).random(shape)
     expected = whole[np.ix_(*block.indices)].ravel()
-    field, back = expected * block.is_owned, np.zeros(block.size)
+    field = expected * block.is_owned
     block.fill_ghosts(field)
     gathered = block.gather(field)
-    block.scatter(None if comm.rank else gathered, back)
-    assert (field == expected).all() and (back == expected).all()
+    assert (field == expected).all() and (block.whole(field).whole() == whole).all()
     assert comm.rank or (gathered == whole).all()
     block.close()
 """

@@ -59,9 +59,6 @@ class Block(Partition):
         shaped = field.reshape(*field.shape[:-1], *self.shape)
         return shaped[..., 1:-1, 1:-1] if self.dimension == 2 else shaped[..., 1:-1, 1:-1, 1:-1]
 
-    def whole(self, field: np.ndarray) -> np.ndarray:
-        return self.gather(field) if self.parallel else self.owned(field)
-
     def points_um(self, nodes: np.ndarray) -> np.ndarray:
         where = np.unravel_index(nodes, self.shape)
         return np.stack([axis[i] for axis, i in zip(self.axes_um, where, strict=True)], axis=-1)

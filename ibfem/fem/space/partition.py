@@ -8,6 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ibfem.fem.space.distributed import Distributed
+
 _UNITS = {np.dtype("f4"): MPI.FLOAT, np.dtype("f8"): MPI.DOUBLE, np.dtype("i8"): MPI.INT64_T}
 
 
@@ -72,15 +74,16 @@ class Partition:
         self._to_whole.reduceEnd(*arguments)
         return whole
 
-    def whole(self, field: np.ndarray) -> np.ndarray:
-        """As `gather`, but it may be a view."""
-        return self.gather(field)
+    @cached_property
+    def in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The owned nodes and their numbers, by number."""
+        nodes = np.flatnonzero(self.is_owned)
+        nodes = nodes[np.argsort(self.number[nodes], kind="stable")]
+        return nodes, self.number[nodes]
 
-    def scatter(self, whole: np.ndarray | None, field: np.ndarray) -> None:
-        """Fill this rank's field, but for its boundary, from an array that only rank 0 has."""
-        roots = np.empty(0) if whole is None else np.ascontiguousarray(whole, float).ravel()
-        broadcast(self._to_whole, roots, field)
-        self.fill_ghosts(field)
+    def whole(self, field: np.ndarray, shape: tuple[int, ...] | None = None) -> Distributed:
+        """The field over all ranks, or its first nodes. Nothing is moved or copied."""
+        return Distributed(self, field, shape or self.whole_shape)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Add `values` over the ranks, in place."""

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.scenario import Scenario
-from ibfem.simulation.loop import Simulation
+from ibfem.simulation.loop import TimeLoop
 from ibfem.studies.benchmark.devsim_model import DevsimModel
 from ibfem.studies.benchmark.timing import Row
 from ibfem.support.constants import permittivity_mM_um2
@@ -39,7 +39,7 @@ class _Discard:
 def _scripted(cells: int) -> Iterator[Any]:
     with ExitStack() as cleanup:
         scenario = Scenario(base="scripted", domain={"cells": cells})
-        yield Simulation(Plan(scenario), MPI.COMM_SELF, cleanup)
+        yield TimeLoop(Plan(scenario), MPI.COMM_SELF, cleanup)
 
 
 def devsim(samples: int) -> Iterator[Row]:
