@@ -134,16 +134,15 @@ def test_a_changed_model_is_refused_with_the_difference(run, tmp_path):
 
 def test_a_full_disk_leaves_the_last_checkpoint_good(run, tmp_path, monkeypatch):
     scenario = spine(channels=[scripted("K")], output={"checkpoint_every": "0.15 ms"})
-    real, calls = np.savez, []
+    real, calls = np.lib.format.write_array_header_1_0, []
 
-    def filling(file, *arrays, **named):
-        calls.append(file)
-        if len(calls) == 3:
-            file.write(b"half")
+    def filling(file, layout):
+        calls.append(layout["descr"] == "|u1")  # a checkpoint's last array, its header
+        if calls[-1] and sum(calls) == 3:
             raise OSError(errno.ENOSPC, "No space left on device")
-        real(file, *arrays, **named)
+        real(file, layout)
 
-    monkeypatch.setattr(np, "savez", filling)
+    monkeypatch.setattr(np.lib.format, "write_array_header_1_0", filling)
     with pytest.raises(ibfem.IbfemError, match="full"):
         ibfem.simulate(scenario, tmp_path / "full")
     assert_identical(ibfem.simulate(scenario, tmp_path / "full", resume=True), run(scenario))
