@@ -36,6 +36,11 @@ class Integrated(Channel):
     def propose(self, step: Step, at: Conditions, events: Events | None = None) -> Passage:
         model, state, samples = self._model, self._now, list[tuple[float, State]]()
         times = sorted(events.get(self._trigger, ())) if events and self._trigger else []
+        if not all(step.start_ms - 1e-9 <= time <= step.end_ms + 1e-9 for time in times):
+            raise InputError(
+                f"a stimulus gave events at {times} ms in the step from {step.start_ms:g} to "
+                f"{step.end_ms:g} ms; a Drive must hold only those of its own step"
+            )
         with blame(model, f"evolving from {step.start_ms:g} ms at {at}"):
             for number, (start, end) in enumerate(pairwise([step.start_ms, *times, step.end_ms])):
                 state = model.receive(state, at) if number else state
