@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers.solving import KT_MV, assert_conserved, thin
 from scipy.optimize import brentq
+from scipy.special import exprel
 
 pytestmark = pytest.mark.solver
 
@@ -79,3 +80,49 @@ def test_salt_spreads_between_two_compartments_to_donnans_equilibrium(run):
         np.testing.assert_allclose(found, 1e3 * mM, rtol=0.002)
     assert last["k_v_mV"] == pytest.approx(KT_MV * log(potassium[1] / potassium[0]), rel=0.003)
     assert_conserved(result.record)
+
+
+@pytest.mark.parametrize("place", [{"spread": True}, {"angle": "0 deg"}])
+def test_release_is_inward_and_what_the_store_loses_the_cytosol_gains(run, place):
+    ohmic = {"conductance": "0.1 pS", "reversal": "100 mV"}
+    channels = [
+        leak("Ca", name="fixed", current="-0.02 pA", **place),
+        leak("Ca", name="ohmic", **ohmic, **place),
+        leak("Ca", name="ghk", permeability="1e-4 um^3/ms", **place),
+    ]
+    result = run(nested({"channels": channels}, inside={"Ca": "2 mM"}, voltage="-20 mV"))
+    traces, last = result.traces, result.traces.iloc[-1]
+    assert last["fixed_Ca_pA"] == pytest.approx(-0.02)
+    assert last["ohmic_Ca_pA"] == pytest.approx(1e-4 * (last["ohmic_v_mV"] - 100), rel=1e-3)
+    flux_mM = -1e-3 * last["ghk_Ca_outside_uM"] / exprel(2 * last["ghk_v_mV"] / KT_MV)
+    assert last["ghk_Ca_pA"] == pytest.approx(2 * FARADAY * 1e-4 * flux_mM, rel=0.01)
+
+    charge = -0.025 * traces.filter(regex="_Ca_pA$")[1:].sum().sum()
+    changes = (last - traces.iloc[0])[["Ca_inside_uM", "er_Ca_inside_uM"]] * VOLUMES_UM3
+    np.testing.assert_allclose(changes, np.array([1e3, -1e3]) * charge / (2 * FARADAY), rtol=0.002)
+    assert last["fixed_v_mV"] + 20 == pytest.approx(charge / (0.01 * AREAS_UM2[1]), rel=0.01)
+    assert_conserved(result.record)
+
+
+def test_a_channel_in_the_reticulum_senses_the_cytosol_as_it_does_in_the_plasma_membrane(run):
+    """Two pores face each other across the gap between two nearly flat membranes."""
+    pores = [
+        leak("Ca", name=name, membrane=name, angle="0 deg", current="-0.01 pA")
+        for name in ("membrane", "er")
+    ]
+    probes = [{"name": "lumen", "point": ["0.99 um", "0 um"]}]
+    settings = {"channels": pores, "probes": probes, "membrane.diameter": "2.4 um"}
+    scenario = nested(settings | {"time.end": "0.1 ms"}, diameter="2 um", inside={"Ca": "1 mM"})
+    last = run(scenario).traces.iloc[-1]
+    assert last["er_Ca_uM"] == pytest.approx(last["membrane_Ca_uM"], rel=0.1)
+    assert last["er_Ca_uM"] > 0.2 and 999 < last["lumen_Ca_uM"] < 1000
+
+
+def test_an_inner_end_keeps_its_voltage_while_the_dendrites_is_driven(run):
+    tube = {"shape": "cylinder", "length": "0.2 um", "ends": "held"}
+    settings = {f"membrane.{key}": value for key, value in tube.items()}
+    settings |= {"domain.dimension": 3, "membrane.diameter": "0.3 um", "time.end": "0.1 ms"}
+    settings["stimuli"] = [{"protocol": "voltage_clamp", "end": "all", "voltage": "0 mV"}]
+    last = run(nested(settings, voltage="10 mV", **tube)).traces.iloc[-1]
+    assert last["er_v_bulk_mV"] == pytest.approx(-10, abs=1e-3)
+    assert last["v_bulk_mV"] == pytest.approx(0, abs=0.05)  # its membrane's charge is smeared

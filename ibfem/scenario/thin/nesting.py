@@ -94,7 +94,6 @@ class _Bodies:
             if table.within not in (None, outline.name):
                 raise InputError(f"{name}.within: its file has it in '{outline.name}'; remove it")
             self._brought.append(name)
-            self._plan.warnings += [f"{name}: {text}" for text in inner.warnings]
             self._add(table, inner, outline.name)
 
 

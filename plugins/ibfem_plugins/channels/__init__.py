@@ -5,10 +5,11 @@ from ibfem_plugins.channels.bk import BK, BKCox
 from ibfem_plugins.channels.cav import CaV, CaVCox
 from ibfem_plugins.channels.hh import Potassium, Sodium
 from ibfem_plugins.channels.receptors import AMPA, NMDA
+from ibfem_plugins.channels.release import IP3R, RyR
 from ibfem_plugins.channels.simple import Leak, Scripted
 from ibfem_plugins.channels.sk import SK
 
 
 @hookimpl
 def ibfem_channel_models() -> list[type]:
-    return [CaV, CaVCox, BK, BKCox, SK, AMPA, NMDA, Sodium, Potassium, Leak, Scripted]
+    return [CaV, CaVCox, BK, BKCox, SK, AMPA, NMDA, RyR, IP3R, Sodium, Potassium, Leak, Scripted]
