@@ -11,6 +11,7 @@ from ibfem.fem.solve.step import Stepper
 from ibfem.fem.sources.electrodes import Electrode
 from ibfem.fem.sources.reactions import Reactions
 from ibfem.fem.sources.source import Rates
+from ibfem.fem.space.distributed import Distributed
 from ibfem.fem.space.region import Region
 from ibfem.scenario.plan import PlacedChannel
 from ibfem.scenario.stimuli import Stimulation
@@ -73,9 +74,9 @@ class Membrane(ABC):
     def depth_um(self) -> np.ndarray | None:
         """Of every node below the membranes, on rank 0."""
 
-    def whole(self, field: np.ndarray) -> np.ndarray:
-        """A field as the run folder holds it, on rank 0."""
-        return self.stepper.electrolyte.partition.gather(field)
+    def whole(self, field: np.ndarray) -> Distributed:
+        """A field as the run folder holds it."""
+        return self.stepper.electrolyte.partition.whole(field)
 
     def doubts(self) -> list[str]:
         """Warnings about the steps taken so far."""

@@ -20,6 +20,7 @@ from ibfem.fem.sources.electrodes import Electrode
 from ibfem.fem.sources.reactions import Reactions, trace_mM
 from ibfem.fem.sources.reservoirs import Reservoir
 from ibfem.fem.sources.source import Rates
+from ibfem.fem.space.distributed import Distributed
 from ibfem.fem.space.electrolyte import Electrolyte
 from ibfem.fem.space.region import Region
 from ibfem.scenario import tables
@@ -63,10 +64,9 @@ class ThinMembrane(Membrane):
             [laws.steepest_pS(plan, pore, across[channel.membrane]) for pore, channel in placed]
         )
 
-        groups, count = self.labels.copy(), 1 + len(layout.compartments) + len(mesh.ends)
-        for part in layout.reservoirs:
-            groups[self._nodes_of(part).mask] = count + part.membrane
-        solvers = CutCellSolvers(groups, solver.preset, options, comm, cleanup)
+        count = 1 + len(layout.compartments) + len(mesh.ends)
+        boxes = mesh.graph.take(layout.cells.index)
+        solvers = CutCellSolvers(boxes, solver.preset, options, comm, cleanup)
         balance = Balance(e, self.labels, count, self.boundaries)
         self.stepper = Stepper(e, solvers, balance, solver.tolerance, solver.max_iterations)
         self.stepper.sampled_rates = lambda: {
@@ -172,8 +172,8 @@ class ThinMembrane(Membrane):
     def frame(self) -> dict[str, np.ndarray]:
         return {"potential_mV": self._electrolyte.potential * self._plan.thermal_mV}
 
-    def whole(self, field: np.ndarray) -> np.ndarray:
-        return self._mesh.graph.gather(field)[: self._layout.cells.nodes]
+    def whole(self, field: np.ndarray) -> Distributed:
+        return self._mesh.graph.whole(field, (self._layout.cells.nodes,))
 
     def depth_um(self) -> None:
         """The plan has it."""

@@ -1,4 +1,4 @@
-"""The cut cells as a DOLFINx mesh, and as this rank's graph of nodes and edges.
+"""The cut cells as this rank's graph of nodes and edges.
 
 Beyond the cut cells' own nodes there is one for each end that leads to a load. The stirred bath,
 which is the ground, and each held end are boundaries.
@@ -8,16 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ibfem.errors import InputError
-from ibfem.fem import compat
-from ibfem.fem.space import mesh
 from ibfem.fem.space.assembly import Edges
+from ibfem.fem.space.division import owners
 from ibfem.fem.space.graph import Graph
 from ibfem.fem.space.graph_assembly import GraphAssembler
-from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.cut.compartments import box_sides
-from ibfem.geometry.cut.hexes import hex_mesh
-from ibfem.geometry.grid import Grid
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.thin.layout import STIRRED, Faces, Ghk, Pore, ThinLayout
 from ibfem.support import memory
@@ -27,29 +22,6 @@ _TIE = 200
 """A node's potential strays by at most one part in this many of its membrane's voltage."""
 _LOAD_DEPTH_UM = 100.0
 """A load's node holds this much electrolyte behind each um² of the capacitance that it charges."""
-
-
-def owners(cells: CutCells, comm: Any) -> np.ndarray:
-    """The rank of each node, as DOLFINx partitions the cells that touch cytoplasm.
-
-    gmsh meshes the box's axes, and the cells are products of those, so that nothing here grows
-    with the box.
-    """
-    grid = cells.grid
-    points, corners = np.zeros((0, grid.dimension)), np.zeros((0, 2**grid.dimension), np.int64)
-    if comm.rank == 0:
-        points, corners, _ = hex_mesh(cells)
-        for d, (axis, size) in enumerate(zip(grid.axes_um, grid.size_um, strict=True)):
-            line = mesh.generate(Grid((axis,), (size,))).axes_um[0]
-            points[:, d] = line[np.searchsorted(axis, points[:, d])]
-    geometry = compat.create_mesh(points, corners.astype(np.int64), comm).geometry
-    mine = np.array(geometry.input_global_indices)[: geometry.index_map().size_local]
-    owner = np.zeros(cells.nodes, np.int32)
-    for rank, theirs in enumerate(comm.allgather(mine[mine < cells.nodes])):
-        if len(theirs) == 0:
-            raise InputError(f"{comm.size} ranks cannot share {cells.nodes} nodes; use fewer ranks")
-        owner[theirs] = rank
-    return owner
 
 
 def _ties(plan: Plan, layout: ThinLayout, weights: np.ndarray, unit: float) -> np.ndarray:
