@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from ibfem.errors import InputError, PluginError, unknown
+from ibfem.errors import InputError, InstallError, PluginError, unknown
 from ibfem.formats.text import read_text
 from ibfem.scenario.packages import KINDS, Entry, base_class, installed, is_plugin, unshadowed
 from ibfem.support import reads
@@ -104,7 +104,7 @@ def _imported(importer: Any, text: str, name: str | None) -> Any:
 def _import(path: Path, name: str | None, importer: Any) -> Any:
     try:
         plugin = importer().load(path, name)
-    except InputError:
+    except (InputError, InstallError):
         raise
     except (Exception, SystemExit) as error:
         raise fault(importer, f"reading {path}", error) from error

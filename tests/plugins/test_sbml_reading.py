@@ -1,0 +1,154 @@
+"""SBML and Antimony files as reactions in our units, and their faults."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from ibfem import InputError, InstallError
+from ibfem.scenario.registry import find
+
+pytest.importorskip("libsbml")
+antimony = pytest.importorskip("antimony")
+
+UNITS = """
+unit substance = 1e-9 mole; unit volume = 1e-3 litre; unit time_unit = 60 second
+unit cm = 0.01 metre; unit area = cm^2
+"""
+"""So a concentration is in uM, and a time in minutes."""
+DIMER = "compartment c = 2; species A in c = 3, B in c = 1; J: 2 A -> B; c*k*A^2; k = 60"
+PUMP = """
+compartment c = 2, lumen = 0.5, wall = 4; wall has area
+species ca in c = 1, stored in lumen = 100, P in wall = 1e-3
+J: ca -> stored; wall * k * P * ca; k = 6e4
+"""
+
+
+def sbml_of(text):
+    antimony.clearPreviousLoads()
+    assert antimony.loadAntimonyString(text) > 0, antimony.getLastError()
+    xml = antimony.getSBMLString(antimony.getMainModuleName())
+    flat = 'id="wall" spatialDimensions="{}"'
+    return xml.replace(flat.format(3), flat.format(2))
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, suffix=".ant", encoding="utf-8", **keys):
+        (path := tmp_path / f"net{suffix}").write_text(text, encoding, newline="\r\n")
+        return find("reactions", str(path))(**keys)
+
+    return load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("suffix", [".ant", ".xml"])
+def test_units_are_converted(load, suffix, encoding):
+    text = f"# µM\n{UNITS}{DIMER}"
+    model = load(text if suffix == ".ant" else sbml_of(text), suffix, encoding)
+    assert {s.name: s.start_uM for s in model.substances()} == pytest.approx({"A": 3, "B": 1})
+    (reaction,) = model.reactions()
+    assert (reaction.reactants, reaction.products) == ({"A": 2}, {"B": 1})
+    assert reaction.rate_uM_per_ms({"A": np.array([3.0])}, 0.0) == pytest.approx(9e-3)
+
+
+def test_undeclared_units_are_told_or_stated(load):
+    with pytest.warns(UserWarning, match="no unit of substance or time or volume"):
+        assert next(iter(load(DIMER).substances())).start_uM == pytest.approx(3e6)
+    with pytest.raises(InputError, match="cannot be matched with ours.*concentration_unit"):
+        load(DIMER, species={"A": "Ca"})
+    model = load(DIMER, concentration_unit="1 nM", time_unit="1 s", parameters={"k": 2})
+    assert model.reactions()[0].rate_uM_per_ms({"A": 3e-3}, 0.0) == pytest.approx(18e-6)
+
+
+def test_rules_functions_and_time_are_written_out(load):
+    model = load(
+        UNITS + "function hill(x, n) x^n / (1 + x^n) end\n"
+        "species A = 2, $S = 5, total; total := A + S; on := piecewise(1, time < 1, 0)\n"
+        "J: S -> A; on * S * hill(A, 2) * 6e4; species R = 1; R' = -6e4 * R"
+    )
+    made, decay = model.reactions()
+    c = {"A": np.array([2.0, 1.0]), "S": 5.0, "R": 4.0}
+    assert (made.reactants, made.products) == ({}, {"A": 1})
+    assert made.rate_uM_per_ms(c, 59e3) == pytest.approx([4, 2.5])
+    assert not made.rate_uM_per_ms(c, 61e3).any()
+    assert (decay.products, decay.rate_uM_per_ms(c, 0.0)) == ({"R": 1}, pytest.approx(-4))
+    assert model.readouts()[0].value_uM(c, 0.0) == pytest.approx([7, 6])
+
+
+def test_a_mapped_species_loses_its_rule_and_is_taken(load):
+    text = UNITS + "species $ca, B = 1, caB = 0; ca := 1 + time; J: ca + B -> caB; 6e4 * ca * B"
+    model = load(text, species={"ca": "Ca"}, diffusion={"B": "10 um^2/s"})
+    assert [(s.name, s.diffusion_um2_per_ms) for s in model.substances()] == [
+        ("B", 0.01),
+        ("caB", 0),
+    ]
+    assert model.reactions()[0].reactants == {"Ca": 1, "B": 1}
+    assert model.reactions()[0].rate_uM_per_ms({"Ca": 7.0, "B": 1.0}, 0.0) == pytest.approx(7)
+
+
+def test_a_membrane_keeps_its_rate_per_area(load):
+    places = {"lumen": "er", "wall": "er"}
+    model = load(
+        sbml_of(UNITS + PUMP), ".xml", species={"ca": "Ca", "stored": "Ca"}, compartments=places
+    )
+    per_um2 = 1e-3 * 1e-9 * 6.02214076e23 / 1e8  # from nmol/cm^2
+    ((pump,), (reaction,)) = model.substances(), model.reactions()
+    assert (pump.start_per_um2, pump.membrane) == (pytest.approx(per_um2), "er")
+    assert (reaction.reactants, reaction.products) == ({"Ca": 1}, {"Ca[er]": 1})
+    assert reaction.rate_per_um2_ms({"P": per_um2, "Ca": 2.0}, 0.0) == pytest.approx(2 * per_um2)
+
+
+@pytest.mark.parametrize(
+    "line, said",
+    [
+        ("at (A < 1): A = 3", "line 5: events are not supported"),
+        ("K: B -> A; delay(B, 1)", "line 5: reaction 'K': delays are not supported"),
+        ("compartment d = 1; species C in d = 0; K: B -> C; B", "'c' and 'd'.*without a membrane"),
+        ("compartment d = 1; species C in d = 0", "share one place"),
+        ("p = 0; p' = 1", "rate rule for 'p'"),
+        ("0 = A + B - z", "algebraic rules"),
+        ("compartment d; d := 1 + time; species C in d", "compartments that change size"),
+        ("K: B -> A; q * B", "line 5: reaction 'K': 'q' has no value"),
+        ("K: B -> A;", "'K': it has no kinetic law"),
+        ("species C in c = -1", "species 'C': it starts at -1"),
+        ('import "other.ant"', "line 5: import is not supported"),
+        ("A ==>= 1", "line 5: syntax error"),
+        (f"z = {'(' * 300}1{')' * 300}", "line 5: nested beyond the limit"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(load, line, said):
+    with pytest.raises(InputError, match=f"net.ant.*{said}"):
+        load(f"{UNITS}{DIMER}\n{line}\n")
+
+
+@pytest.mark.parametrize(
+    "damage, said",
+    [
+        (lambda xml: xml[:-60], r"line \d+: not valid SBML"),
+        (lambda xml: xml.replace("<sbml", "<neuroml"), "no <sbml> element"),
+        (lambda xml: xml.replace("<sbml", "<!DOCTYPE sbml []><sbml"), "DOCTYPE"),
+        (
+            lambda xml: xml.replace("<ci> k </ci>", "<ci> kk </ci>"),
+            r"line \d+.*'kk' is not defined",
+        ),
+        (lambda xml: xml.replace('kind="mole"', 'kind="gram"'), "no unit of substance"),
+        (lambda xml: xml + " " * 10_000_000, "over the limit"),
+    ],
+)
+def test_a_damaged_file_is_refused(load, damage, said):
+    with pytest.raises(InputError, match=f"net.xml.*{said}"):
+        load(damage(sbml_of(UNITS + DIMER)), ".xml")
+
+
+@pytest.mark.parametrize("key", ["species", "compartments", "parameters", "diffusion", "valence"])
+def test_a_key_must_name_something_in_the_file(load, key):
+    values = {"parameters": 1.0, "diffusion": "1 um^2/s", "valence": 1}
+    with pytest.raises(InputError, match=f"{key}: unknown .* 'x'"):
+        load(UNITS + DIMER, **{key: {"x": values.get(key, "Ca")}})
+
+
+def test_a_missing_extra_is_named(load, monkeypatch):
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(InstallError, match=r"\[sbml\]"):
+        load(DIMER)
