@@ -15,6 +15,7 @@ from ibfem.mechanisms import Conditions as Conditions
 from ibfem.mechanisms import Gate as Gate
 from ibfem.mechanisms import GatedChannel as GatedChannel
 from ibfem.mechanisms import MarkovChannel as MarkovChannel
+from ibfem.mechanisms import MeanFieldChannel as MeanFieldChannel
 from ibfem.mechanisms import Step as Step
 from ibfem.mechanisms.chemistry import Binding as Binding
 from ibfem.mechanisms.chemistry import Buffer as Buffer
