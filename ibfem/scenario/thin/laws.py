@@ -8,6 +8,7 @@ from ibfem.errors import InputError
 from ibfem.scenario import estimates, ghk
 from ibfem.scenario.entries import PER_AREA, Channels
 from ibfem.scenario.network import Solute
+from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.thin.layout import FixedCurrent, Ghk, Law, Ohmic, Pore
 from ibfem.support.constants import PICOAMPERES
 
@@ -96,6 +97,8 @@ def _ghk_pA(ion: Solute, voltage_kT: float) -> float:
 
 def current_pA(law: Law, ions: list[Solute], voltage_mV: float, thermal_mV: float) -> float:
     """Outward, at the stated concentrations."""
+    if isinstance(law, OwnLaw):
+        return law.current_pA(voltage_mV)
     if isinstance(law, FixedCurrent):
         return float(law.current_pA.sum())
     if isinstance(law, Ghk):

@@ -12,6 +12,7 @@ import numpy as np
 
 from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.cut.compartments import within
+from ibfem.scenario.own_law import OwnLaw
 
 STIRRED = -1
 """In place of a compartment or a node: the stirred bath, which has none."""
@@ -123,7 +124,7 @@ class FixedCurrent:
     current_pA: np.ndarray
 
 
-Law = Ghk | Ohmic | FixedCurrent
+Law = Ghk | Ohmic | FixedCurrent | OwnLaw
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,8 @@ import numpy as np
 from ibfem.errors import InputError
 from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.shapes.arrays import Array
+from ibfem.scenario import rest
+from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.placed import refuse_twins
 from ibfem.scenario.thin import compartments, ends, footprints, grid, laws, parts, start
 from ibfem.scenario.thin.layout import Faces, Law, Part, Pore, ThinLayout
@@ -121,7 +123,11 @@ def _pores(plan: "Plan", cells: CutCells, faces: Faces, regions: _Regions) -> It
             if group.name not in known:
                 solutes = plan.across(channel.membrane)
                 ions = [solutes[i] for i in channel.species]
-                known[group.name] = laws.law(plan, group, ions, area_um2)
+                if group.has_own_law:
+                    bulk = partial(rest.between, solutes, plan.scenario.domain.temperature)
+                    known[group.name] = OwnLaw.of(group, area_um2, bulk)
+                else:
+                    known[group.name] = laws.law(plan, group, ions, area_um2)
         except InputError as error:
             raise InputError(f"channels.{group.name}: {error}") from None
         law, sensor_um = known[group.name], float(group.sensor_distance or USUAL_SENSOR_UM)

@@ -11,6 +11,7 @@ from ibfem.fem.membrane.thin.linked import LinkedPores
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.membrane.thin.pores import CurrentPores, GhkPores
 from ibfem.fem.membrane.thin.probes import Probes
+from ibfem.fem.membrane.thin.tangents import Tangents
 from ibfem.fem.readings.readings import Readings
 from ibfem.fem.solve.balance import Balance
 from ibfem.fem.solve.options import Options
@@ -43,14 +44,16 @@ class ThinMembrane(Membrane):
         self._electrolyte = e = Electrolyte(
             mesh.assembler, [s.valence for s in solutes], [s.diffusion_um2_per_ms for s in solutes]
         )
-        e.levels = np.zeros(len(layout.pores))
+        self._tangents = every = Tangents(layout, mesh)
+        e.levels = np.zeros(len(every.layout.pores))
         self._fill()
-        self._currents = CurrentPores(plan, layout, mesh, e), LinkedPores(plan, layout, mesh, e)
-        self._pores = GhkPores(plan, layout, mesh, e), *self._currents
+        given = plan, every.layout, every.mesh, e
+        self._currents = CurrentPores(*given), LinkedPores(*given)
+        self._pores = GhkPores(*given), *self._currents
         self.reactions = Reactions(plan.network, e, None)
         self.coefficients_moved()
         self._held = Boundaries(plan, layout, mesh, e)
-        self._probes = Probes(plan, layout, mesh, e, self._pores)
+        self._probes = Probes(plan, layout, mesh, e, self._pores, every)
         self.columns, self.warnings = self._probes.columns, []
         self._baths = [0, *range(1 + len(plan.bodies), 1 + len(layout.compartments))]
         bath = e.region(self.labels == self._baths[-1]) if mesh.periodic else None
@@ -59,7 +62,7 @@ class ThinMembrane(Membrane):
         ]
         self.cytoplasm = self.electrodes[0].inside
         across = [plan.across(k) for k in range(len(plan.bodies))]
-        placed = zip(layout.pores, plan.channels, strict=True)
+        placed = zip(every.layout.pores, [plan.channels[k] for k in every.owners], strict=True)
         self._conductances_pS = np.array(
             [laws.steepest_pS(plan, pore, across[channel.membrane]) for pore, channel in placed]
         )
@@ -70,7 +73,7 @@ class ThinMembrane(Membrane):
         balance = Balance(e, self.labels, count, self.boundaries)
         self.stepper = Stepper(e, solvers, balance, solver.tolerance, solver.max_iterations)
         self.stepper.sampled_rates = lambda: {
-            "pore_outflow": self._probes.open_outflow() * e.levels[:, None]
+            "pore_outflow": self._probes.open_outflow() * e.levels[: every.channels, None]
         }
         self._add_terms()
 
@@ -138,7 +141,7 @@ class ThinMembrane(Membrane):
 
     def coefficients_moved(self) -> None:
         for pores in self._pores:
-            pores.open(self._electrolyte.levels)
+            pores.open(self._tangents.openings(self._electrolyte.levels))
 
     def take(self, levels: list[float], stimulation: Stimulation) -> list[Electrode]:
         e, plan, stepper = self._electrolyte, self._plan, self.stepper
@@ -160,8 +163,9 @@ class ThinMembrane(Membrane):
         wholes = zip(layout.compartments, layout.parts[: len(self._plan.bodies)], strict=False)
         smallest_pF = min(c.capacitance_uF_per_cm2 * part.area_um2 for c, part in wholes) / 100
         present_pS = 1e3 * smallest_pF / self._plan.scenario.time.step
-        present_pS += self._conductances_pS @ np.minimum(before, e.levels)
-        return float(3 * self._conductances_pS @ abs(e.levels - before) / present_pS)
+        before, now = map(self._tangents.openings, (before, e.levels))
+        present_pS += self._conductances_pS @ np.minimum(before, now)
+        return float(3 * self._conductances_pS @ abs(now - before) / present_pS)
 
     def outflow(self, rates: Rates) -> np.ndarray:
         return rates.get("carried", 0.0) - rates["outflow"][:, self._baths].sum(axis=1)

@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.sources.source import Rates, Slope, Source
 from ibfem.fem.space.electrolyte import Electrolyte
+from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.thin.layout import FixedCurrent, Ghk, Ohmic, Pore, ThinLayout
 from ibfem.support.constants import PICOAMPERES
@@ -44,6 +45,8 @@ def current_terms(plan: Plan, pore: Pore, n: int) -> tuple[float, float, float]:
     """The outflow of the pore's nth ion: per kT/q, at no voltage, and per log(inside / outside)."""
     law, valence = pore.law, plan.network.solutes[pore.species[n]].valence
     per_pA = 1 / (valence * PICOAMPERES * plan.thickness_um)
+    if isinstance(law, OwnLaw):  # the pores of `Tangents` carry its current
+        return 0.0, 0.0, 0.0
     if isinstance(law, FixedCurrent):
         return 0.0, law.current_pA[n] * per_pA, 0.0
     assert isinstance(law, Ohmic)

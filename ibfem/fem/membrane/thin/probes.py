@@ -8,6 +8,7 @@ from ibfem.fem.kernels import pointer
 from ibfem.fem.membrane.thin.linked import LinkedPores
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.membrane.thin.pores import CurrentPores, GhkPores
+from ibfem.fem.membrane.thin.tangents import Tangents
 from ibfem.fem.readings.nanodomain import Nanodomains, Sharpened
 from ibfem.fem.readings.readings import Readings
 from ibfem.fem.sources.source import Rates
@@ -25,7 +26,9 @@ class Probes:
         mesh: ThinMesh,
         electrolyte: Electrolyte,
         pores: Sequence[GhkPores | CurrentPores | LinkedPores],
+        tangents: Tangents,
     ) -> None:
+        self._tangents = tangents
         self._plan, self._layout, self._electrolyte, self._pores = plan, layout, electrolyte, pores
         names, solutes, graph = plan.network.species, plan.network.solutes, mesh.graph
         footprints = [Footprint(p.nodes, p.volumes / p.volumes.sum()) for p in layout.parts]
@@ -76,10 +79,11 @@ class Probes:
 
     def open_outflow(self) -> np.ndarray:
         """[pore, solute]: what it would pass if fully open, in mM um^d / ms."""
-        outflow = np.zeros(self._outside_uM.shape)
+        outflow = np.zeros((len(self._tangents.owners), self._outside_uM.shape[1]))
         for pores in self._pores:
             pores.add_open_outflow(outflow)
-        return self._electrolyte.partition.sum(outflow)
+        e = self._electrolyte
+        return self._tangents.by_channel(e.partition.sum(outflow), e.levels)
 
     def read(self, rates: Rates) -> Readings:
         e, plan, layout = self._electrolyte, self._plan, self._layout
@@ -98,14 +102,14 @@ class Probes:
         outside_uM = self._outside_uM.copy()
         outside_uM[self._linked] = far[:, :-1]
         points[self._linked, -1] -= far[:, -1]
-        open_outflow = self.open_outflow()
+        open_outflow, levels = self.open_outflow(), e.levels[: len(layout.pores)]
         smooth = points[:, :-1].copy(), points[:, -1]
-        sharpened = Sharpened(self._nanodomains, *smooth, open_outflow, e.levels)
+        sharpened = Sharpened(self._nanodomains, *smooth, open_outflow, levels)
         points[:, :-1] = sharpened.inside_uM
         channels, probes = np.split(points, [len(layout.pores)])
 
         picoamperes = e.valences * (PICOAMPERES * plan.thickness_um)
-        passed = rates.get("pore_outflow", open_outflow * e.levels[:, None])
+        passed = rates.get("pore_outflow", open_outflow * levels[:, None])
         entering = picoamperes @ rates["outflow"] if rates else np.zeros(0)
         traces = [
             parts[:, -1],
