@@ -37,7 +37,7 @@ class Fields:
         self.electrolyte = self.stepper.electrolyte
         self.partition = self.electrolyte.partition
         self.long_steps: LongSteps | None = None
-        self.failed_attempts = 0
+        self.failed_attempts, self.time_ms = 0, 0.0
         self.inputs: tuple[list[float], Stimulation] = [], Stimulation()
         self._electrodes: list[Electrode] = []
         self._inputs_hold = False
@@ -70,7 +70,7 @@ class Fields:
         if plan.thin:  # so that there are solvers to describe before the first step
             stepper.linearise(time.step)
         stepper.expect_change(np.inf)
-        stepper.sweeps = 0
+        stepper.sweeps, stepper.time_ms = 0, 0.0
         self.inputs = self.electrolyte.levels.tolist(), Stimulation()
         within = ~np.isin(self.membrane.labels, self.membrane.boundaries)
         self.audit = ConservationAudit(plan.network, self.electrolyte, within)
@@ -84,7 +84,7 @@ class Fields:
         for label, compartment in enumerate(within, count):
             mask = np.any([r.mask for k, r in self._reservoirs if k == compartment], axis=0)
             labels[mask] = label
-            stated = [
+            stated = self.membrane.stated_mM(compartment) or [
                 s.inside_mM if compartment else s.outside_mM for s in self.plan.network.solutes
             ]
             self.stepper.sweep.constraints.append(Reservoir(e, mask, stated))
@@ -100,7 +100,8 @@ class Fields:
         """One time step, with each channel at a share of its full conductance."""
         dt = self.plan.scenario.time.step
         np.copyto(self._state_before, self.electrolyte.state)
-        self._before = dict(vars(self.audit)), self.stepper.rates
+        self._before = dict(vars(self.audit)), self.stepper.rates, self.time_ms
+        self.stepper.time_ms = self.time_ms
         if not self._inputs_hold or self.inputs != (levels, stimulation):
             self.take_inputs(levels, stimulation)
         try:
@@ -112,13 +113,14 @@ class Fields:
             self._refuse_empty_carrier()
             raise
         self.audit.record(self.stepper.rates, dt)
+        self.time_ms = self.plan.step(round(self.time_ms / dt)).end_ms
 
     def undo(self) -> None:
         """Take back the last `advance`."""
         e = self.electrolyte
         moved = self.partition.max(abs(e.potential - self._state_before[-1]).max())[0]
         np.copyto(e.state, self._state_before)
-        audit, self.stepper.rates = self._before
+        audit, self.stepper.rates, self.time_ms = self._before
         vars(self.audit).update(audit)
         self.stepper.expect_change(moved)
         self.stepper.predictor.forget()

@@ -39,6 +39,7 @@ class Stimulation:
     """Those in use, at most one for a part."""
     end_mV: list[float | None] = field(default_factory=list)
     """For each end of a thin membrane, the voltage that it is driven to by the step's end."""
+    events_ms: dict[str, list[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.electrodes = [Electrode(**e) if isinstance(e, dict) else e for e in self.electrodes]
@@ -97,6 +98,8 @@ class Stimuli:
             if not 0 <= level < math.inf:
                 raise InputError(f"{name} must be finite and not negative, not {level} uM")
             total.ligand_uM[name] = total.ligand_uM.get(name, 0.0) + level
+        for name, times in drive.events_ms.items():
+            total.events_ms.setdefault(name, []).extend(map(float, times))
         if not (abs(drive.clamp_mV or 0) <= 500 and math.isfinite(drive.current_pA)):
             raise InputError("a clamp must lie within 500 mV of zero, a current be finite")
         if drive.end is not None:

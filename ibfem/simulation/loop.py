@@ -49,7 +49,8 @@ class TimeLoop:
         self._step, self._asked = step, self.stimuli.at(step)
         self.stimulation = self.stimuli.adding(self._asked, drives)
         expected_mV = self.forecast.expect_mV(self.stimulation)
-        self.channels.propose(step, expected_mV, self.readings, self.stimulation.ligand_uM)
+        ligands = self.stimulation.ligand_uM, self.stimulation.events_ms
+        self.channels.propose(step, expected_mV, self.readings, *ligands)
         self._solve()
         if self.channels.revise(step, self.readings.voltage_mV):
             self._solve()
@@ -69,7 +70,7 @@ class TimeLoop:
             self.fields.undo()
         self._solved = True
         try:
-            self.fields.advance(self.channels.levels, self.stimulation)
+            self.fields.advance(self.channels.levels + self.channels.tangents, self.stimulation)
         except SolverError as error:
             advice = '. Try a finer grid, more solver.max_iterations or preset = "direct"'
             named = re.search(r"PETSc('s)? options|petsc_options", str(error))
@@ -127,6 +128,7 @@ class TimeLoop:
         return Checkpoint(self.steps_done, self.time_ms, arrays, state)
 
     def restore(self, checkpoint: Checkpoint, readings: Readings | None = None) -> None:
+        self.fields.time_ms = self.fields.stepper.time_ms = checkpoint.time_ms
         saving.restore(self.fields, checkpoint.arrays, checkpoint.state["fields"])
         self.channels.restore(checkpoint.state["channels"])
         self.stimuli.restore(checkpoint.state["stimuli"])
@@ -134,6 +136,3 @@ class TimeLoop:
         self.steps_done = checkpoint.step
         self.readings = readings or self.fields.read()
         self.forecast.restore(checkpoint.state.get("forecast"), self.readings)
-
-
-Simulation = TimeLoop

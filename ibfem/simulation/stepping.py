@@ -16,6 +16,8 @@ from ibfem.units import Milliseconds
 if TYPE_CHECKING:
     import pandas as pd
 
+_SET = "set "  # starts the record of a change that a restored state always undoes
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -55,6 +57,11 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<Simulation at {self.time_ms:g} ms{', closed' * self._session.closed}>"
+
+    def _repr_html_(self) -> str:
+        from ibfem.simulation.display import html
+
+        return html(self)
 
     @property
     def scenario(self) -> Scenario:
@@ -167,12 +174,21 @@ class Simulation:
 
     def restore(self, state: State) -> None:
         """Return to a saved state, with its traces, its stimuli and blocks, and its run folder."""
+        self._restore(state)
+
+    def _restore(self, state: State, keep_settings: bool = False) -> None:
+        """With `keep_settings`, the present stimuli and blocks stay, and so does their record."""
         if not (isinstance(state, State) and state._session is self._session):
             raise InputError("restore takes what save() of this same Simulation returned")
         saved, readings, fixed_charge, by_hand, mark = state._held
         with self._session.working() as loop:
+            settings, changes = (loop.stimuli.added, loop.channels.passing), self._session.changes
             loop.stimuli.added, loop.channels.passing = by_hand
             loop.fields.electrolyte.fixed_charge[:] = fixed_charge
-            fresh = replace(saved, arrays=dict(saved.arrays), state=deepcopy(saved.state))
-            loop.restore(fresh, readings)
+            loop.restore(replace(saved, state=deepcopy(saved.state)), readings)
             self._session.return_to(mark)
+            if keep_settings:
+                loop.stimuli.added, loop.channels.passing = settings
+                for change in changes:
+                    if change not in self._session.changes and not change["change"].startswith(_SET):
+                        self._session.changed(change["change"])

@@ -28,6 +28,9 @@ class Source(ABC):
     electrolyte: Electrolyte
     solutes: Collection[int]
     """Those that it makes or takes."""
+    along_edges = False
+    """Whether `losses_by_potential` gives, for nodes, the places of edges in an operator. Each loss
+    is then from tail to head, per kT/q across the edge."""
     end_ms = 0.0
     """Of the step being solved."""
 
