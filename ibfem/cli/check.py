@@ -77,6 +77,22 @@ def _what_a_neck_needs(facts: dict[str, Any]) -> list[str]:
     return ["To get it, add to [membrane], in the shape's coordinates:", *lines]
 
 
+def _necks(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    resistivity, Mohm = f"{facts['resistivity_ohm_cm']:.3g} ohm cm", facts["neck_resistance_Mohm"]
+    spines = facts["spine_resistances_Mohm"]
+    found = facts["anatomy"]["spines"] if facts["anatomy"] else {}
+    if Mohm is None:
+        yield "Neck resistance", f"not known, at {resistivity}"
+        yield from (("", text) for text in _what_a_neck_needs(facts))
+    else:
+        yield "Neck resistance", f"{Mohm:.4g} Mohm, at {resistivity}"
+    if "spine" in found and found["spine"]["neck_length_um"] is None:
+        yield "", f"No neck is found ({found['spine']['kind']}), so that is from head to base."
+    for name, each in spines.items():
+        neckless = name in found and found[name]["neck_length_um"] is None
+        yield "", f"{name}: {f'{each:.4g} Mohm' if each else 'not known'}{', no neck' * neckless}"
+
+
 def _thin(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     cell_nm, advised_nm = (facts[key] * 1e3 for key in ("cell_size_um", "advised_cell_size_um"))
     yield "Nodes", f"{facts['nodes']:,}, in cells of {cell_nm:.4g} nm; {advised_nm:g} nm is advised"
@@ -89,11 +105,10 @@ def _thin(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, end in facts["ends"].items():
         place = _place(end["centre_um"])
         yield "Open end", f"{name}: {end['kind']}, {end['area_um2']:.3g} um^2 at {place} um"
-    resistivity = f"{facts['resistivity_ohm_cm']:.3g} ohm cm"
-    if facts["neck_resistance_Mohm"] is None:
-        yield "Neck resistance", f"not known, at {resistivity}"
-        yield from (("", text) for text in _what_a_neck_needs(facts))
-    else:
-        yield "Neck resistance", f"{facts['neck_resistance_Mohm']:.4g} Mohm, at {resistivity}"
+    for name, each in facts["compartments"].items():
+        within = f", within {each['within']}" if each["within"] else ""
+        sizes = f"{each['volume_um3']:.4g} um^3, {each['area_um2']:.4g} um^2"
+        yield "Compartment", f"{name}{within}: {sizes}, starts at {each['start_mV']:.1f} mV"
+    yield from _necks(facts)
     yield "Starts at", f"{facts['resting_potential_mV']:.1f} mV"
     yield "Capacitance", _capacitance(facts)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
 from operator import or_
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +15,9 @@ from ibfem.errors import InputError, unknown
 from ibfem.geometry.cut.cells import MEMBRANE
 from ibfem.geometry.shapes.arrays import Array, dot, length, spell
 from ibfem.geometry.shapes.rays import winding
+
+if TYPE_CHECKING:
+    from ibfem.geometry.anatomy.finding import Anatomy
 
 Contains = Callable[[Array], Array]
 """Tells which points of the box are in a region."""
@@ -92,6 +96,8 @@ class Body(ABC):
         self.regions: dict[str, Contains] = {}
         self.implied: Callable[[str], dict[str, Contains]] = lambda name: {}
         """The regions that come into being when this one is named. Each costs time and columns."""
+        self.anatomy: Callable[[], Anatomy] | None = None
+        """Finds the parts of a shape from a file, once."""
         self.frame = Frame(np.zeros(self.dimension), np.eye(self.dimension))
         self.inner: dict[str, Body] = {}
         """The compartments that its file holds inside it, by name, in the same `frame`."""
@@ -118,18 +124,18 @@ class Body(ABC):
         stated = self.frame.stated(self.points_um)
         return f"{spell(stated.min(axis=0))} to {spell(stated.max(axis=0))} um"
 
-    def mention(self, region: str) -> None:
-        """Define a region that is not yet defined, if the shape implies one of this name."""
+    def mention(self, region: str) -> dict[str, Contains]:
+        """The regions, once any that the shape implies by this name have joined them."""
         if region.lower() not in ("all", *map(str.lower, self.regions)):
             for name, contains in self.implied(region.lower()).items():
                 self.regions.setdefault(name, contains)
+        return self.regions
 
     def region_mask(self, name: str, points_um: Array) -> Array:
         """Which points lie in a region. Regions are volumes, and span both sides of the wall."""
         if name.lower() == "all":
             return np.ones(len(points_um), dtype=bool)
-        self.mention(name)
-        for known, contains in self.regions.items():
+        for known, contains in self.mention(name).items():
             if known.lower() == name.lower():
                 return contains(self._nearest_image(np.asarray(points_um)))
         raise InputError(

@@ -1,15 +1,15 @@
 """What every shape has: a centre, and regions that the user names."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ibfem.errors import InputError, unknown
 from ibfem.geometry.shapes.arrays import Array, length, spell
 from ibfem.geometry.shapes.body import Body
-from ibfem.support.settings import InputFile, Positive, Settings
+from ibfem.support.settings import InputFile, Name, Positive, Settings
 from ibfem.units import Micrometres
 
 Length = Annotated[Micrometres, Positive]
@@ -110,22 +110,86 @@ class Landmarks(Settings):
         return self
 
 
+def _asked(value: Any) -> Any:
+    return {} if value is True else None if value is False else value
+
+
+class Cut(Settings):
+    """A plane. What lies on the side that its normal points to is taken away."""
+
+    point: Point
+    normal: tuple[float, ...]
+
+    @model_validator(mode="after")
+    def _normal_has_a_direction(self) -> Self:
+        if not any(self.normal):
+            raise InputError("normal needs a direction, such as [0, -1, 0]")
+        return self
+
+
 class Shape(Settings):
     """A membrane as the user states it."""
 
     centre: Point | None = None
     """Where the middle of its bounding box goes. The default is the middle of the box."""
     regions: dict[str, Region] = {}
+    cuts: dict[Name, Cut] | None = None
+    """Each makes an open end of its name."""
+    anatomy: Annotated[Landmarks | None, BeforeValidator(_asked)] = None
+    """Asks for all the parts of a shape from a file. Otherwise, naming a part finds it."""
 
     def build(self, dimension: int, width_um: float, period_um: float) -> Body:
         """Make the markers. `period_um` is the box's size along z, for shapes that span it."""
-        return self._with_regions(self._body(dimension, width_um, period_um))
+        if self.cuts:
+            raise InputError('cuts make open ends, which need membrane.model = "thin"')
+        return self._with_regions(self._with_anatomy(self._body(dimension, width_um, period_um)))
 
-    def exact(self, dimension: int, ends: Ends = None) -> Body:
-        """The shape as it is, for a thin membrane: closed, with its open ends capped and marked."""
-        body = self._exact(dimension, ends)
+    def exact(self, dimension: int, ends: Ends = None, open_up: bool = False) -> Body:
+        """The shape as it is, for a thin membrane: closed, with its open ends capped and marked.
+
+        With `open_up`, a closed mesh for which there are `ends` is given some.
+        """
+        from ibfem.geometry.anatomy.naming import with_ends
+
+        own = [name for name in ends or () if name not in (self.cuts or ())]
+        body = self._exact(dimension, own or (None if ends else ends))
         refuse_unlikely(body.high_um - body.low_um)
+        body = self._with_anatomy(self._with_cuts(body))
+        if open_up and ends is not None and body.anatomy:
+            body = with_ends(body, ends)
         return self._with_regions(body)
+
+    def _with_cuts(self, body: Body) -> Body:
+        from ibfem.geometry.anatomy.planes import trimmed
+
+        for name, cut in (self.cuts or {}).items():
+            count = len(body.frame.origin_um)
+            point = coordinates(f"cuts.{name}.point", cut.point, count)
+            normal = coordinates(f"cuts.{name}.normal", cut.normal, count)
+            try:
+                if name == "all":
+                    raise InputError("'all' stands for every end; give this one another name")
+                body = trimmed(body, name, point, normal)
+            except InputError as error:
+                raise InputError(f"cuts.{name}: {error}") from None
+        for name in (self.cuts or {}).keys() - set(body.end_names):
+            raise InputError(f"cuts.{name}: a later cut takes all of its section away; remove it")
+        if self.cuts:
+            body.regions = {
+                name: contains
+                for name, contains in body.regions.items()
+                if name in map(str.lower, self.regions) or contains(body.markers.position_um).any()
+            }
+        return body
+
+    def _with_anatomy(self, body: Body) -> Body:
+        from ibfem.geometry.anatomy.naming import imply
+
+        if hasattr(self, "path"):
+            imply(body, self.anatomy)
+        elif self.anatomy:
+            raise InputError("anatomy is for a shape from a file; a built-in one knows its parts")
+        return body
 
     def _with_regions(self, body: Body) -> Body:
         for name, region in self.regions.items():

@@ -1,13 +1,13 @@
 """What `ibfem check` says of a thin membrane."""
 
 import math
+import statistics
 from typing import TYPE_CHECKING, Any
 
-from ibfem.geometry.cut.resistance import resistance_between, resistance_to_end
 from ibfem.scenario.entries import Channels
-from ibfem.scenario.thin import laws
+from ibfem.scenario.thin import laws, necks
 from ibfem.scenario.thin.grid import advised_cell_um, is_advised
-from ibfem.scenario.thin.layout import Part, ThinLayout
+from ibfem.scenario.thin.layout import ThinLayout
 from ibfem.support.constants import PICOAMPERES
 
 if TYPE_CHECKING:
@@ -17,8 +17,7 @@ _UNITS = {"conductance": "pS", "permeability": "um^3/ms", "current": "pA"}
 
 
 def facts(plan: "Plan", thin: ThinLayout) -> dict[str, Any]:
-    wholes = thin.parts[: len(plan.bodies)]
-    resistivity, neck = resistivity_Mohm_um(plan), _neck_per_um(thin)
+    wholes = [p for p, c in zip(thin.parts, thin.compartments, strict=False) if c.depth == 0]
     advised = plan.cell_um if is_advised(plan.scenario.domain) else advised_cell_um(plan.bodies)
     stated = plan.bodies[0].frame.stated(plan.bodies[0].points_um)
     return {
@@ -39,8 +38,9 @@ def facts(plan: "Plan", thin: ThinLayout) -> dict[str, Any]:
             }
             for end in thin.ends
         },
-        "resistivity_ohm_cm": 100 * resistivity,
-        "neck_resistance_Mohm": resistivity * neck / plan.thickness_um if neck < math.inf else None,
+        "compartments": _compartments(plan, thin),
+        "resistivity_ohm_cm": 100 * resistivity_Mohm_um(plan),
+        **_necks(plan, thin),
         "resting_potential_mV": thin.start_mV[0],
         "capacitance_uF_per_cm2": thin.capacitance_uF_per_cm2,
     }
@@ -52,21 +52,40 @@ def resistivity_Mohm_um(plan: "Plan") -> float:
     return 1e3 * plan.thermal_mV / (mobile * PICOAMPERES)
 
 
-def _neck_per_um(thin: ThinLayout) -> float:
-    """From the head to the dendrite, or else to the ends: those not sealed, if there are any."""
-    parts = {part.name: part for part in thin.parts if part.membrane == 0}
-    if "head" not in parts:
-        return math.inf
+def _necks(plan: "Plan", thin: ThinLayout) -> dict[str, Any]:
+    """A shape from a file is measured by its anatomy, whether or not the run names its parts."""
+    body, scale = plan.bodies[0], resistivity_Mohm_um(plan) / plan.thickness_um
+    anatomy = body.anatomy() if body.anatomy else None
+    found = anatomy.facts() if anatomy else None
+    spines = necks.of_spines(thin, (anatomy.regions if anatomy else {}) | body.regions)
+    if spines and "head" not in map(str.lower, plan.outlines[0].geometry.regions):
+        neck = statistics.median(spines.values())
+    else:
+        neck = necks.of_the_head(thin, body, anatomy)
 
-    def nodes(part: Part) -> Any:
-        mostly = part.nodes[2 * part.volumes > thin.cells.volume[part.nodes]]
-        return mostly if len(mostly) else part.nodes
+    def in_Mohm(per_um: float) -> float | None:
+        return scale * per_um if per_um < math.inf else None
 
-    if "dendrite" in parts:
-        return resistance_between(thin.cells, nodes(parts["head"]), nodes(parts["dendrite"]))
-    ends = [k for k, end in enumerate(thin.ends) if end.membrane == 0]
-    ends = [k for k in ends if thin.ends[k].kind != "sealed"] or ends
-    return resistance_to_end(thin.cells, nodes(parts["head"]), ends) if ends else math.inf
+    return {
+        "neck_resistance_Mohm": in_Mohm(neck),
+        "spine_resistances_Mohm": {name: in_Mohm(each) for name, each in spines.items()},
+        "anatomy": found,
+    }
+
+
+def _compartments(plan: "Plan", thin: ThinLayout) -> dict[str, Any]:
+    names = dict(enumerate(each.name for each in thin.compartments))
+    return {
+        each.name: {
+            "within": names.get(each.outer) if each.depth > 0 else None,
+            "volume_um3": part.volume_um3,
+            "area_um2": part.area_um2,
+            "capacitance_uF_per_cm2": each.capacitance_uF_per_cm2,
+            "start_mV": start_mV,
+        }
+        for each, part, start_mV in zip(thin.compartments, thin.parts, thin.start_mV, strict=False)
+        if len(names) > 1
+    }
 
 
 def strength(plan: "Plan", group: Channels) -> str:

@@ -1,0 +1,133 @@
+"""Where a closed surface was cut from the rest of the neuron. A cap is a mask of triangles."""
+
+import numpy as np
+
+from ibfem.geometry.anatomy.solid import Solid
+from ibfem.geometry.shapes.arrays import Array, dot, length, sum_by, unit
+from ibfem.geometry.shapes.topology import Edges, components
+
+_LEAST_UM2 = np.pi / 4 * 0.04**2
+_FLAT, _SHARP = np.cos(np.radians([8, 35]))
+_SPANNED = 0.8
+"""A cap on a round end spans this share of the section below it."""
+_END_UM = 0.25
+
+_Z, _TURN = 1 - (np.arange(800) + 0.5) / 400, np.arange(800) * np.pi * (3 - 5**0.5)
+_WAYS = np.column_stack([np.sqrt(1 - _Z**2) * f(_TURN) for f in (np.cos, np.sin)] + [_Z])
+"""Directions, evenly spread."""
+
+
+def _neighbours(solid: Solid) -> tuple[Array, Array, Array]:
+    """The two triangles at each edge, and its length."""
+    edges = Edges(solid.triangles)
+    one, other = edges.pairs()
+    side = length(solid.points[edges.start[one]] - solid.points[edges.stop[one]])
+    return one // 3, other // 3, side
+
+
+def cut_faces(solid: Solid) -> list[Array]:
+    """A fan that was stitched over a hole, and then the flat faces, largest first.
+
+    A membrane is smooth, so each must have a sharp edge round it.
+    """
+    one, other, side = _neighbours(solid)
+    area = length(solid.facing)
+    normal = solid.facing / (area[:, None] + 1e-300)
+    cosine = dot(normal[one], normal[other])
+    face = components(len(area), one[cosine > _FLAT], other[cosine > _FLAT])
+    convex = dot(solid.middles[other] - solid.middles[one], normal[one]) < 0
+    border, owner = face[one] != face[other], np.append(face[one], face[other])
+    round_, sharp, hollow = (
+        np.bincount(owner, np.tile(side * border * each, 2), face.max() + 1)
+        for each in (1, convex & (cosine < _SHARP), ~convex & (cosine < _SHARP))
+    )
+    spanned = length(sum_by(face, solid.facing))
+    good = (spanned > np.maximum(0.97 * np.bincount(face, area), _LEAST_UM2)) & (
+        np.bincount(face) >= 5
+    )
+    good &= (sharp > 0.75 * round_) & (hollow < 0.05 * round_) & (round_**2 < 50 * spanned)
+    caps = [face == k for k in np.flatnonzero(good)[np.argsort(-spanned[good])][:8]]
+    caps = [cap for cap in caps if _closes(solid, cap)]
+
+    spokes = np.bincount(solid.triangles.ravel())
+    fan = (solid.triangles == spokes.argmax()).any(axis=1)
+    rim = fan[one] != fan[other]
+    alone = spokes.max() >= max(11, np.sort(spokes)[-2] * 1.2)
+    if alone and np.median(cosine[rim]) < _SHARP and solid.behind(fan)[solid.joined].any():
+        # On a lathe's flat end, the fan is only the middle of the face.
+        return caps if any((cap & fan).any() for cap in caps) else [fan, *caps]
+    return caps
+
+
+def _closes(solid: Solid, face: Array) -> bool:
+    """Whether a face is about as wide as what lies behind it, and no mere facet."""
+    behind = solid.behind(face) * solid.joined
+    if not behind.any():
+        return False
+    near = solid.distance(np.flatnonzero(behind), _END_UM) < _END_UM
+    return bool(behind.sum() > 0.4 * np.pi * solid.depth[near].max() ** 2)
+
+
+def remotest(solid: Solid, node: int) -> int:
+    """The end of the longest way from a node, in local radii. Needles and fins do not count."""
+    stout = solid.depth >= min(0.025, solid.depth.max() / 3)
+    return int(np.where(stout, solid.ways_to(node)[0], 0).argmax())
+
+
+def cap_at(solid: Solid, tip: int) -> Array:
+    """The face of the end that a node lies in."""
+    distance, width = solid.distance(tip), 2 * solid.cell
+    for _ in range(8):
+        width = max(width, 2 * solid.depth[distance < 1.5 * width].max())
+    # Seen from further in, every corner of a flared end is about as far as the tip.
+    reach = max(_END_UM, width)
+    inward = np.flatnonzero(distance <= 3 * reach)
+    inward = inward[distance[inward] > 0.8 * distance[inward].max()]
+    height = solid.distance(int(inward[solid.depth[inward].argmax()]))
+    end = (height > height[tip] - reach) & (distance < 3 * reach)
+    within = end[solid.cells.tail] & end[solid.cells.head]
+    piece = components(len(end), solid.cells.tail[within], solid.cells.head[within])
+    end = piece == piece[tip]
+    outer = end & (height > height[tip] - reach / 2)
+    way = solid.centre(outer) - solid.centre(end & ~outer if (end & ~outer).any() else solid.joined)
+    near = solid.touching(end)
+    if not near.any():
+        near[length(solid.middles - solid.at[tip]).argmin()] = True
+    depth = max(0.6 * float(solid.depth[end].max()), solid.cell)
+    ways = _WAYS[_WAYS @ unit(way + 1e-12) > 0.5]
+    return _outermost(solid, near, _firmest(solid, near, ways, depth), depth)
+
+
+def flattest(solid: Solid) -> Array:
+    """The side on which a stubby shape would stand most firmly."""
+    own, depth = solid.touching(solid.joined), 0.4 * solid.depth.max()
+    return _outermost(solid, own, _firmest(solid, own, _WAYS, depth), depth)
+
+
+def _firmest(solid: Solid, among: Array, ways: Array, depth: float) -> Array:
+    """The direction in which most area faces outwards, close to the outermost point."""
+    middles, facing = solid.middles[among], solid.facing[among]
+
+    def footing(way: Array) -> float:
+        height = middles @ way
+        return float((1 - (height.max() - height) / depth).clip(0) @ (facing @ way))
+
+    return np.array(max(ways, key=footing))
+
+
+def _outermost(solid: Solid, among: Array, way: Array, depth: float) -> Array:
+    """The triangles furthest along a direction, down to where they span most of the end."""
+    height, chosen = solid.middles @ way, np.flatnonzero(among)
+    order = chosen[np.argsort(-height[chosen])]
+    order = order[height[order] >= height[order[0]] - depth]
+    spanned = (solid.facing[order] @ way).cumsum()
+    least = height[order[(spanned >= _SPANNED * spanned.max()).argmax()]]
+    square = solid.facing @ way > 0.9 * length(solid.facing)
+    cap = among & ((height >= least) | (square & (height >= least - depth / 4)))
+    one, other, _ = _neighbours(solid)
+    for _ in range(2):  # keep the largest patch, and then fill its holes
+        same = cap[one] == cap[other]
+        patch = components(len(cap), one[same], other[same])
+        cap = patch != np.bincount(patch, length(solid.facing) * cap).argmax()
+    shell = components(len(cap), one, other)
+    return cap & (shell == shell[order[0]])

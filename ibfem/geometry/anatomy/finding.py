@@ -1,0 +1,211 @@
+"""Whether a surface is a spine or a dendrite, where it ends, and what its parts are called."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ibfem.errors import InputError
+from ibfem.geometry.anatomy import caps
+from ibfem.geometry.anatomy.sections import Sections
+from ibfem.geometry.anatomy.shaft import Shaft, far_end
+from ibfem.geometry.anatomy.solid import Solid, stretch_of
+from ibfem.geometry.anatomy.spine import BASE_UM, Spine, divided
+from ibfem.geometry.shapes.arrays import Array, length, spell
+from ibfem.geometry.shapes.body import Body, Contains, any_of, without
+from ibfem.geometry.shapes.shape import Landmarks
+
+_DENDRITE_UM = 5.0
+"""What is longer is a dendrite, whether or not it has spines."""
+_WIDE = 0.2
+"""A rim with less than this share of the widest one's area is a hole, and no end."""
+_TWIN = 0.25
+"""A bulb below the neck with this share of the head's volume may be the head itself."""
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    solid: Solid
+    is_dendrite: bool
+    spines: list[Spine]
+    ends: dict[str, Array]
+    """The triangles of a spine's base, or of the two ends of a dendrite's shaft."""
+    regions: dict[str, Contains]
+    is_stated: bool
+    """Whether the user said where it ends."""
+
+    def facts(self) -> dict[str, Any]:
+        names = [f"spine{k + 1}" if self.is_dendrite else "spine" for k in range(len(self.spines))]
+        return {
+            "kind": "dendrite" if self.is_dendrite else "spine",
+            "stretch": float(self.solid.scale[2]),
+            "spines": {
+                name: each.measures() for name, each in zip(names, self.spines, strict=True)
+            },
+        }
+
+
+def find(body: Body, stated: Landmarks) -> Anatomy:
+    """The anatomy of a closed or capped surface."""
+    solid = Solid(
+        body.points_um, body.cells, stated.stretch or stretch_of(body.points_um, body.cells)
+    )
+    rims = [body.end == k for k in range(len(body.end_names))]
+    areas = [solid.behind(rim)[solid.joined].sum() for rim in rims]
+    rims = [rims[k] for k in np.argsort(areas)[::-1] if areas[k] > _WIDE * max(areas)]
+    base, neck, shaft = (_places(body, stated, key) for key in ("base", "neck", "shaft"))
+
+    kind = stated.kind or ("spine" if base or neck else "dendrite" if shaft else None)
+    if kind != "spine":
+        if len(rims) > 1:
+            kind = "dendrite"
+        tips = [solid.node_near(point) for point in shaft] or _shaft_ends(solid, rims)
+        if tips[0] == tips[1] and shaft:
+            raise InputError("anatomy.shaft needs its two ends, and these are at one place")
+        trunk = Shaft(solid, tips)
+        spines = list(trunk.spines())
+        necked = sum(spine.has_neck for spine in spines)
+        slender = trunk.length > 3 * trunk.width
+        if kind or trunk.length > _DENDRITE_UM or (necked > 1 and slender):
+            ends = rims or [_cap_near(solid, tip, caps.cut_faces(solid)) for tip in tips]
+            if not rims:
+                ends[1] &= ~ends[0]
+            at_ends = solid.behind(np.any(ends, axis=0)) > 0
+            spines = [each for each in spines if not at_ends[each.nodes_beyond(each.foot)].any()]
+            named = {f"end{k + 1}": end for k, end in enumerate(ends)}
+            return Anatomy(
+                solid, True, spines, named, _dendrite_regions(solid, spines), bool(shaft)
+            )
+
+    if base:
+        cap = _cap_near(solid, solid.node_near(base[0]), rims + caps.cut_faces(solid))
+        spine = _spine_on(solid, cap)
+    elif rims:
+        cap, spine = rims[0], _spine_on(solid, rims[0])
+    else:
+        cap, spine = _closed_spine(solid, neck)
+    if neck:
+        foot, chin = sorted(spine.sections.level_near(point) for point in neck)
+        if foot == chin:
+            raise InputError("anatomy.neck needs its two ends, and these are at one height")
+        spine = Spine(spine.sections, foot, chin)
+    return Anatomy(solid, False, [spine], {"base": cap}, _spine_regions(solid, spine), bool(base))
+
+
+def _places(body: Body, stated: Landmarks, key: str) -> list[Array]:
+    points = np.reshape(getattr(stated, key) or [], (-1, 3))
+    for point in points:
+        if body.depth_at_um(body.frame.in_box(point)[None])[0] < -0.25:
+            raise InputError(
+                f"anatomy.{key}: {spell(point)} um is far from the shape, which spans "
+                f"{body.span()}; use the file's coordinates"
+            )
+    return list(body.frame.in_box(points))
+
+
+def _shaft_ends(solid: Solid, rims: list[Array]) -> list[int]:
+    behind = [np.flatnonzero(solid.behind(rim) * solid.joined) for rim in rims]
+    ends = [int(n[length(solid.at[n] - solid.centre(n)).argmin()]) for n in behind]
+    if len(ends) > 1:
+        return ends
+    if ends:
+        return [ends[0], far_end(solid, ends[0])]
+    one = far_end(solid, int(solid.depth.argmax()))
+    other = far_end(solid, one)
+    along = abs(solid.at[one] - solid.at[other]).argmax()
+    return sorted([one, other], key=lambda node: solid.at[node, along])
+
+
+def _cap_near(solid: Solid, node: int, known: list[Array]) -> Array:
+    """One of the known caps, if the node is at it, and else the face of the end that it is in."""
+    distance = solid.distance(node, 0.1 + solid.cell)
+    gaps = [distance[solid.behind(cap) > 0].min(initial=np.inf) for cap in known]
+    if min(gaps, default=np.inf) < np.inf:
+        return known[int(np.argmin(gaps))]
+    return caps.cap_at(solid, node)
+
+
+def _spine_on(solid: Solid, cap: Array) -> Spine:
+    nodes = np.flatnonzero(solid.joined)
+    ground = solid.behind(cap)[nodes] / (solid.cell / 2)
+    return divided(Sections(solid, nodes, solid.volume[nodes], ground, cap))
+
+
+def _closed_spine(solid: Solid, neck: list[Array]) -> tuple[Array, Spine]:
+    """Its base is a cut face, or else the end of its stalk, or else its flattest side."""
+    faces = caps.cut_faces(solid)
+    if neck:  # the first of its ends is towards the base
+        foot, chin = (solid.distance(solid.node_near(point)) for point in neck)
+        tip = int(np.where(solid.joined & (foot < chin), chin, 0).argmax())
+        cap = _cap_near(solid, tip, faces)
+        return cap, _spine_on(solid, cap)
+    on_faces = [(cap, _spine_on(solid, cap)) for cap in faces[:3]]
+    for cap, spine in on_faces:
+        if spine.has_neck:
+            return cap, spine
+
+    tip = caps.remotest(solid, int(solid.depth.argmax()))
+    cap = caps.cap_at(solid, tip)
+    spine = _spine_on(solid, cap)
+    volumes = spine.sections.volumes
+    head, below = volumes[spine.chin], volumes[0] - volumes[spine.foot]
+    if on_faces and not (spine.has_neck and head > volumes[0] / 2):
+        return on_faces[0]
+    if spine.has_neck and below > _TWIN * head:
+        opposite = caps.cap_at(solid, caps.remotest(solid, tip))
+        turned = _spine_on(solid, opposite)
+        if turned.has_neck and turned.head_spread() < spine.head_spread():
+            return opposite, turned
+    if spine.kind == "stubby":
+        cap = caps.flattest(solid)
+        spine = _spine_on(solid, cap)
+    return cap, spine
+
+
+def _past(solid: Solid, spine: Spine, level: int) -> Contains:
+    """The region beyond one of a spine's sections."""
+    sections = spine.sections
+    own = np.zeros(len(solid.at), bool)
+    own[sections.nodes] = True
+    at = solid.at[sections.nodes]
+    low, high = at.min(axis=0) - 0.2 - solid.cell, at.max(axis=0) + 0.2 + solid.cell
+
+    def contains(points_um: Array) -> Array:
+        points = points_um / solid.scale
+        within = ((points > low) & (points < high)).all(axis=1)
+        near = np.flatnonzero(within)
+        nodes = solid.tree.query(points[near])[1]
+        within[near] = mine = own[nodes]
+        within[near[mine]] = sections.beyond(level, points[near[mine]], nodes[mine])
+        return within
+
+    return contains
+
+
+def _joined(solid: Solid) -> Contains:
+    if solid.joined.all():
+        return lambda at: np.ones(len(at), bool)
+    return lambda at: solid.joined[solid.tree.query(at / solid.scale)[1]]
+
+
+def _spine_regions(solid: Solid, spine: Spine) -> dict[str, Contains]:
+    least = int(np.searchsorted(spine.sections.heights, BASE_UM))
+    foot = max(
+        spine.foot,
+        min(least, spine.chin // 2 if spine.has_neck else len(spine.sections.heights) // 4),
+    )
+    above, head = _past(solid, spine, foot), _past(solid, spine, max(foot, spine.chin))
+    neck = {"neck": without(above, head)} if spine.has_neck else {}
+    return {"head": head, **neck, "base": without(_joined(solid), above)}
+
+
+def _dendrite_regions(solid: Solid, spines: list[Spine]) -> dict[str, Contains]:
+    regions: dict[str, Contains] = {}
+    wholes = []
+    for number, spine in enumerate(spines, 1):
+        whole, head = _past(solid, spine, spine.foot), _past(solid, spine, spine.chin)
+        wholes.append(whole)
+        regions |= {f"spine{number}": whole, f"spine{number}_head": head}
+        if spine.has_neck:
+            regions[f"spine{number}_neck"] = without(whole, head)
+    return regions | {"dendrite": without(_joined(solid), any_of(wholes))}

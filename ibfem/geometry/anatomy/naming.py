@@ -1,0 +1,95 @@
+"""The regions and ends that a mesh has without their being stated."""
+
+import re
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from ibfem.errors import InputError, unknown
+from ibfem.geometry.anatomy.finding import Anatomy, find
+from ibfem.geometry.anatomy.planes import remade
+from ibfem.geometry.cut.cells import MEMBRANE
+from ibfem.geometry.shapes.arrays import length, spell
+from ibfem.geometry.shapes.body import Body, Contains, any_of
+from ibfem.geometry.shapes.shape import Landmarks
+
+_PART = re.compile(r"head|neck|base|dendrite|(spine\d+)(_head|_neck)?")
+_FLAT = "the anatomy of a shape is found in 3D only; in 2D, state your own `regions`"
+
+
+def imply(body: Body, stated: Landmarks | None) -> None:
+    """Let a body find its parts when one is named, or now if anything is stated of them."""
+    if body.dimension == 2:
+        if stated:
+            raise InputError(f"anatomy: {_FLAT}")
+        body.implied = _refuse_flat
+        return
+    body.anatomy = anatomy = cache(partial(find, body, stated or Landmarks()))
+    body.implied = lambda name: _implied(anatomy(), name) if _PART.fullmatch(name) else {}
+    if stated:
+        found = anatomy().regions
+        body.regions = body.regions | found if stated.neck else found | body.regions
+
+
+def _refuse_flat(name: str) -> dict[str, Contains]:
+    if _PART.fullmatch(name):
+        raise InputError(f"unknown region '{name}': {_FLAT}")
+    return {}
+
+
+def _implied(anatomy: Anatomy, name: str) -> dict[str, Contains]:
+    """All of a spine's parts, or of a dendrite's only those of the spine that is named."""
+    regions = anatomy.regions
+    if name in regions:
+        spine = name.partition("_")[0]
+        return {
+            key: contains
+            for key, contains in regions.items()
+            if not anatomy.is_dendrite or key.partition("_")[0] in (spine, "dendrite")
+        }
+    if alike := [contains for key, contains in regions.items() if key.endswith(f"_{name}")]:
+        return {name: any_of(alike), "dendrite": regions["dendrite"]}
+    if name.endswith("neck") and name.replace("neck", "head") in regions:
+        fix = "your own region" if anatomy.is_dendrite else "its two ends in anatomy.neck"
+        raise InputError(
+            f"there is no region '{name}': this spine has no neck, as no part of it is clearly "
+            f"narrower than what lies beyond. If you see one, state {fix}"
+        )
+    kind = "dendrite" if anatomy.is_dendrite else "spine"
+    raise InputError(
+        f"{unknown('region', name, ['all', *regions])}. The shape is taken for a {kind}, which "
+        "anatomy.kind overrules; `ibfem inspect` draws its parts"
+    )
+
+
+def with_ends(body: Body, names: Sequence[str]) -> Body:
+    """A closed spine opened at its base, or a dendrite at those ends of its shaft that are named.
+
+    The triangles there cease to be membrane, so the volume stays. A lone rim answers to `base`.
+    """
+    if body.end_names:
+        if len(body.end_names) == 1 and list(names) == ["base"]:
+            body.end_names = ["base"]
+        return body
+    if body.anatomy is None:
+        return body
+    found = body.anatomy().ends
+    # A name that is not found may yet pick an end by a point near it.
+    caps = {n: found[n] for n in found if n in names} if set() < set(names) <= set(found) else found
+    end = np.select(list(caps.values()), range(len(caps)), MEMBRANE)
+    new = remade(body, body.points_um, body.cells, end, list(caps))
+    solid, key = body.anatomy().solid, "shaft" if body.anatomy().is_dendrite else "base"
+    places = [
+        np.average(solid.middles[cap], 0, length(solid.facing[cap])) * solid.scale
+        for cap in caps.values()
+    ]
+    said = " and ".join(
+        f"'{name}' at {spell(body.frame.stated(place).round(3))} um"
+        for name, place in zip(caps, places, strict=True)
+    )
+    if not body.anatomy().is_stated:
+        new.warnings.append(
+            f"the closed shape is opened as {said}; anatomy.{key} chooses the place"
+        )
+    return new

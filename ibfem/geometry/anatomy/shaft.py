@@ -1,0 +1,148 @@
+"""A dendrite's shaft, and the spines that stand out from it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from ibfem.geometry.anatomy.sections import Sections
+from ibfem.geometry.anatomy.solid import Solid
+from ibfem.geometry.anatomy.spine import Spine, divided
+from ibfem.geometry.shapes.arrays import Array, length
+from ibfem.geometry.shapes.topology import components
+
+LONGEST_SPINE_UM, LARGEST_SPINE_UM3 = 4.0, 2.0
+"""What is longer or larger is a branch."""
+_SMALLEST_UM3 = 0.002
+_CLEAR_UM, _CLEAR_RADII = 0.05, 0.35
+"""A shaft is not round, so only what stands this far out from it can be a spine's."""
+_RISE_UM = 0.12
+"""A spine stands that much further out."""
+_FORKS_UM = 0.1, 0.2, 0.3
+"""Two that part within this height stand side by side. Higher up, they are one that branches."""
+_AROUND_UM = 0.25
+_MOUND = 0.6
+"""What has no neck, and is less high than this over its width, is a swelling of the shaft."""
+
+
+def far_end(solid: Solid, start: int) -> int:
+    """The end of the way from a node that sweeps most volume.
+
+    A way that has been thin counts as thin for a while, so a head does not pass for the shaft.
+    """
+    toll, following = solid.ways_to(start)
+    order = np.argsort(toll)[1 : solid.joined.sum()]
+    strides = length(solid.at[order] - solid.at[following[order]])
+    setting_out = length(solid.at[order] - solid.at[start]) < 3 * solid.depth[order]
+    radius, swept = solid.depth.tolist(), [0.0] * len(toll)
+    columns = order, following[order], strides, setting_out
+    for node, last, stride, free in zip(*(each.tolist() for each in columns), strict=True):
+        if not free:
+            radius[node] = min(radius[node], radius[last] + 0.1 * stride)
+        swept[node] = swept[last] + stride * radius[node] ** 2
+    return int(np.argmax(swept))
+
+
+class Shaft:
+    """The largest balls along the ways between its ends, and along any branch that they miss."""
+
+    def __init__(self, solid: Solid, ends: Sequence[int]) -> None:
+        self.solid = solid
+        self._following = solid.ways_to(ends[0])[1]
+        self._axis = np.zeros(len(solid.at), bool)
+        self._axis[ends[0]] = True
+        tips = list(ends[1:])
+        while True:
+            for tip in tips:
+                self._extend(tip)
+            distance, _, nearest = dijkstra(
+                solid.links, True, np.flatnonzero(self._axis), True, min_only=True
+            )
+            radius = self._radii()[nearest.clip(0)]
+            self._margin = _CLEAR_UM + _CLEAR_RADII * radius + solid.cell / 2
+            self._out = np.where(solid.joined, distance - radius - self._margin, -np.inf)
+            pieces = list(self._pieces(np.flatnonzero(self._out > 0), 0))
+            tips = [int(n[self._out[n].argmax()]) for n in pieces if self._is_branch(n)]
+            if not tips:
+                break
+        self._seeds = [seed for piece in pieces for seed in self._parted(piece)]
+        first = solid.distance(ends[0])
+        self._seeds.sort(key=lambda seed: first[nearest[seed[self._out[seed].argmin()]]])
+        self.length = float(first[self._axis].max())
+        self.width = 2 * float(np.median(solid.depth[self._axis]))
+
+    def _extend(self, node: int) -> None:
+        while not self._axis[node]:
+            self._axis[node], node = True, self._following[node]
+
+    def _radii(self) -> Array:
+        """At the nodes of its axis. Towards a blunt end the depth falls, but the shaft does not."""
+        solid, axis = self.solid, np.flatnonzero(self._axis)
+        radii, depth = solid.depth.copy(), solid.depth[axis]
+        balls = KDTree(solid.at[axis]).query_ball_point(solid.at[axis], 1.5 * depth)
+        for ball, radius in zip(balls, depth, strict=True):
+            radii[axis[ball]] = np.maximum(radii[axis[ball]], radius)
+        return radii
+
+    def _is_branch(self, nodes: Array) -> bool:
+        volume = self.solid.volume[nodes].sum()
+        return bool(self._out[nodes].max() > LONGEST_SPINE_UM or volume > LARGEST_SPINE_UM3)
+
+    def _pieces(self, nodes: Array, height: float) -> Iterator[Array]:
+        """Those that stand well above a height."""
+        nodes = nodes[self._out[nodes] > height]
+        if not len(nodes):
+            return
+        cells, within = self.solid.cells, np.zeros(len(self._out), bool)
+        within[nodes] = True
+        inner = within[cells.tail] & within[cells.head]
+        piece = components(cells.nodes, cells.tail[inner], cells.head[inner])[nodes]
+        large = np.bincount(piece, self.solid.volume[nodes]) > _SMALLEST_UM3
+        for k in np.unique(piece[large[piece] & (self._out[nodes] > height + _RISE_UM)]):
+            yield nodes[piece == k]
+
+    def _parted(self, nodes: Array) -> list[Array]:
+        for height in _FORKS_UM:
+            if (
+                height > self._out[nodes].min()
+                and len(forks := list(self._pieces(nodes, height))) > 1
+            ):
+                return [seed for fork in forks for seed in self._parted(fork)]
+        return [nodes]
+
+    def spines(self) -> Iterator[Spine]:
+        """From the first end on. Each is measured with the piece of shaft round its foot."""
+        if not self._seeds:
+            return
+        solid, cells = self.solid, self.solid.cells
+        owner = np.full(cells.nodes, -1)
+        for k, seed in enumerate(self._seeds):
+            owner[seed] = k
+        distance, _, nearest = dijkstra(
+            solid.links, True, np.flatnonzero(owner >= 0), True, min_only=True
+        )
+        conductance = cells.conductances()
+        for k, seed in enumerate(self._seeds):
+            lowest = seed[self._out[seed].argmin()]
+            reach = self._out[lowest] + self._margin[lowest] + _AROUND_UM
+            around = (owner[nearest.clip(0)] == k) & (distance < reach)
+            inner = around[cells.tail] & around[cells.head]
+            piece = components(cells.nodes, cells.tail[inner], cells.head[inner])
+            around &= piece == piece[lowest]
+            leaves = around[cells.tail] != around[cells.head]
+            inside = np.where(around[cells.tail], cells.tail, cells.head)[leaves]
+            nodes = np.flatnonzero(around)
+            ground = np.bincount(inside, conductance[leaves], cells.nodes)[nodes]
+            if ground.any():
+                sections = Sections(solid, nodes, solid.volume[nodes] * (owner[nodes] == k), ground)
+                spine = divided(sections, self._foot(sections, seed))
+                if spine.has_neck or spine.aspect > _MOUND:
+                    yield spine
+
+    def _foot(self, sections: Sections, seed: Array) -> int:
+        """Down from where it is clear of the shaft, the last section that has not flared."""
+        clear = int((sections.volumes > self.solid.volume[seed].sum()).sum())
+        clear = min(clear, len(sections.widths) - 1)
+        flared = sections.widths[:clear] > 1.25 * sections.widths[clear]
+        return int(np.flatnonzero(flared).max(initial=clear // 2))

@@ -1,0 +1,98 @@
+"""One spine, divided into head, neck and base by the widths of its sections."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ibfem.geometry.anatomy.sections import Sections
+from ibfem.geometry.shapes.arrays import Array, dot
+
+HEAD_OVER_NECK = 1.3
+"""A head is at least this many times as wide as the narrowest section below it."""
+_STALK = 0.75
+"""A neck that nothing wider lies below is this many widths long, or it is only a taper."""
+_FLARE = 1.1
+_LEAST_HEAD = 0.03
+"""Of the whole volume."""
+_USUAL = 1.4
+"""A neck's ends are no wider than this, over its median width."""
+_SLENDER = 2.5
+"""A spine without a neck is a filopodium if it is this many times as long as wide."""
+BASE_UM = 0.05
+
+
+@dataclass(frozen=True)
+class Spine:
+    """The numbers are those of sections."""
+
+    sections: Sections
+    foot: int
+    """Where it leaves the dendrite, or its base."""
+    chin: int
+    """Where its head starts. Without a neck, that is its foot."""
+
+    @property
+    def has_neck(self) -> bool:
+        return self.chin > self.foot
+
+    @property
+    def kind(self) -> str:
+        return "necked" if self.has_neck else "filopodium" if self.aspect > _SLENDER else "stubby"
+
+    @property
+    def aspect(self) -> float:
+        """Its length over its greatest width."""
+        heights, widths = self.sections.heights, self.sections.widths
+        return float((heights[-1] - heights[self.foot]) / widths[self.foot :].max())
+
+    def nodes_beyond(self, level: int) -> Array:
+        nodes = self.sections.nodes
+        return nodes[self.sections.beyond(level, self.sections.solid.at[nodes], nodes)]
+
+    def head_spread(self) -> float:
+        """The head's mean square radius, over that of a ball of its volume."""
+        solid, head = self.sections.solid, self.nodes_beyond(self.chin)
+        if not len(head):
+            return np.inf
+        offset, volume = solid.at[head] - solid.centre(head), solid.volume[head]
+        ball = 0.6 * (3 * volume.sum() / 4 / np.pi) ** (2 / 3)
+        return float(np.average(dot(offset, offset), 0, volume) / ball)
+
+    def measures(self) -> dict[str, Any]:
+        """A width is the diameter of a circle with the section's area."""
+        along, widths = self.sections.in_um()
+        found = {
+            "kind": self.kind,
+            "length_um": float(along[-1] - along[self.foot]),
+            "head_width_um": float(widths[self.chin :].max()),
+            **dict.fromkeys(("neck_length_um", "neck_width_um", "narrowest_um")),
+        }
+        if self.has_neck:
+            neck = slice(self.foot, self.chin + 1)
+            found["neck_length_um"] = float(along[self.chin] - along[self.foot])
+            middles = np.linspace(along[self.foot], along[self.chin], 41)[1:-1]
+            found["neck_width_um"] = float(np.median(np.interp(middles, along, widths)))
+            found["narrowest_um"] = float(widths[neck].min())
+        return found
+
+
+def divided(sections: Sections, lowest: int = 0) -> Spine:
+    """The neck lies round the section that is narrowest for the head beyond it.
+
+    It ends, on either side, where the width reaches the geometric mean of those two. `lowest` is
+    the foot of a spine that has none.
+    """
+    widths = sections.widths
+    widest: Array = np.maximum.accumulate(widths[::-1])[::-1]
+    leads = sections.volumes >= _LEAST_HEAD * sections.volumes[lowest]
+    waist = int((leads * widest / (widths + 1e-9)).argmax())
+    if widest[waist] < HEAD_OVER_NECK * widths[waist]:
+        return Spine(sections, lowest, lowest)
+    wide = np.flatnonzero(widths > np.sqrt(widths[waist] * widest[waist]))
+    foot, chin = int(wide[wide < waist].max(initial=0)), int(wide[wide > waist].min())
+    usual = np.flatnonzero(widths[foot:chin] <= _USUAL * np.median(widths[foot:chin]))
+    foot, chin = foot + int(usual[0]), foot + int(usual[-1]) + 1
+    pinched = widths[: waist + 1].max() > _FLARE * widths[waist]
+    long = sections.heights[chin] - sections.heights[foot] > _STALK * widths[foot:chin].mean()
+    return Spine(sections, foot, chin) if pinched or long else Spine(sections, lowest, lowest)
