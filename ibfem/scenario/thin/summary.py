@@ -93,8 +93,11 @@ def strength(plan: "Plan", group: Channels) -> str:
     pores = (p for c, p in zip(plan.channels, plan.thin.pores, strict=True) if c.group is group)
     if (pore := next(pores, None)) is None:
         return "not placed"
-    key, amount = laws.strength(group, pore.area_um2)
-    said = f"{key} {amount:.6g} {_UNITS[key]}"
+    if group.has_own_law:
+        said = "its model's own current"
+    else:
+        key, amount = laws.strength(group, pore.area_um2)
+        said = f"{key} {amount:.6g} {_UNITS[key]}"
     if group.reversal is not None:
         said += ", ohmic"
     return f"{said}, spread over {pore.area_um2:.4g} um^2" if pore.spread else said
