@@ -234,3 +234,27 @@ def test_receptors_in_a_spine_gate_as_under_the_clamp(run):
     assert traces.ampa_open[1:].to_numpy() == pytest.approx(expected, abs=1e-6)
     commands = [drive.clamp_mV for drive in drives("bap_train", 0.6, 0.03)]
     assert traces.v_bulk_mV[1:].to_numpy() == pytest.approx(commands, abs=0.1)
+
+
+@pytest.mark.parametrize("calcium_uM", [0.1, 0.5, 5, 300])
+def test_ryr_at_equilibrium_is_keizer_and_levines_formula(calcium_uM):
+    """With the rounded constants of NeuroBox's ryr.cpp, which are in mM."""
+    mM = calcium_uM / 1e3
+    opened = 1 + 3.89e9 * mM**3
+    expected = opened / (opened + 17.5 + 1 / (5.21e13 * mM**4))
+    assert level("ryr", 0, calcium_uM) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("place", ["inside_uM", "ligand_uM"])
+def test_ip3r_is_bell_shaped_in_calcium_with_ip3_as_a_species_or_a_ligand(place):
+    levels = []
+    for calcium_uM in 0.02, 0.25, 5:
+        amounts = {"inside_uM": {"Ca": calcium_uM}, "ligand_uM": {}}
+        amounts[place]["IP3"] = 10.0
+        levels.append(mean_level(find("channel", "ip3r")(), Conditions(0, **amounts)))
+        molar = calcium_uM * 1e-6  # the source's rates are per molar and per second
+        shut = np.cumprod(molar * np.array([8.889e6 / 5, 20e6 / 10, 40e6 / 15, 60e6 / 20])).sum()
+        bound = 1e-5 * 1e9 / 25800
+        opened = bound * molar * 8e9 / 2000
+        assert levels[-1] == pytest.approx(opened / (1 + bound + opened + shut))
+    assert levels[0] < levels[1] > levels[2] and level("ip3r", 0) == pytest.approx(0, abs=1e-12)
