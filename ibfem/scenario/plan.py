@@ -45,6 +45,7 @@ class Plan:
         if places_only:
             return
         self._check_reservoirs()
+        self._mention_regions()
         self.steps = self._count_steps()
         self.warnings += rehearsal.channels(self)
         self.thin: ThinLayout | None = thin.layout(self) if is_thin else None
@@ -103,6 +104,16 @@ class Plan:
                 body.region_mask(reservoir.region, body.points_um[:1])
             elif reservoir.membrane:
                 raise InputError("reservoirs: the bath belongs to no membrane; remove membrane")
+
+    def _mention_regions(self) -> None:
+        """A mesh's parts are found when named, and stimuli name theirs only as they act."""
+        names = [name.lower() for name in self.membrane_names]
+        for stimulus in self.scenario.stimuli:
+            region = getattr(stimulus, "region", None)
+            if isinstance(region, str) and region.lower() not in names[1:]:
+                own = [k for k, n in enumerate(names) if k and region.lower().startswith(f"{n}_")]
+                k = own[0] if own else 0
+                self.bodies[k].mention(region[len(names[k]) + 1 :] if k else region)
 
     def _count_steps(self) -> int:
         time = self.scenario.time

@@ -69,7 +69,7 @@ class _Bodies:
                 said = unknown("compartment", name, self._brought)
                 raise InputError(f"{said}; or give it a shape of its own")
             if outline.within is None:
-                body = outline.geometry.exact(dimension, ends)
+                body = outline.geometry.exact(dimension, ends, open_up=outline.ends != "sealed")
             else:
                 body = _in_frame_of(self.bodies[outline.within], outline.geometry, ends)
         except InputError as error:
@@ -83,6 +83,7 @@ class _Bodies:
             self.hosts[outline.name] = host
             own = {n.lower(): each.test(n, body) for n, each in outline.geometry.regions.items()}
             body.regions = self.bodies[host].regions | own
+            body.implied = self.bodies[host].mention
         for name, inner in body.inner.items():
             table = self.outlines.setdefault(name, Outline(name=name))
             if name in self.bodies or not _has_no_shape(table):
@@ -104,6 +105,13 @@ def _in_frame_of(host: Body, shape: Shape, ends: list[str] | None) -> Body:
     if is_file and len(frame.origin_um) > dimension and not getattr(shape, "section_normal", 1):
         changes["section_normal"] = tuple(np.cross(*frame.axes).tolist())
         changes["section_point"] = tuple(frame.origin_um.tolist())
+    if shape.cuts and not is_file and len(frame.origin_um) == dimension:
+        changes["cuts"] = {
+            name: cut.model_copy(
+                update={"point": frame.in_box(coordinates(f"cuts.{name}", cut.point, dimension))}
+            )
+            for name, cut in shape.cuts.items()
+        }
     if shape.centre is not None:
         level = frame.origin_um[len(shape.centre) :] if isinstance(shape, Cylinder) else ()
         centre = frame.in_box(coordinates("centre", (*shape.centre, *level), len(frame.origin_um)))
