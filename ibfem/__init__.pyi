@@ -28,6 +28,8 @@ from ibfem.mechanisms.reactions import Readout as Readout
 from ibfem.mechanisms.reactions import Substance as Substance
 from ibfem.mechanisms.stimulus import Drive as Drive
 from ibfem.mechanisms.stimulus import Stimulus as Stimulus
+from ibfem.mechanisms.terms import Reading as Reading
+from ibfem.mechanisms.terms import Term as Term
 from ibfem.results import Run as Run
 from ibfem.results import load_run as load_run
 from ibfem.scenario.entries import Channels as Channels

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ibfem.mechanisms.importer import Importer
     from ibfem.mechanisms.reactions import ReactionModel
     from ibfem.mechanisms.stimulus import Stimulus
+    from ibfem.mechanisms.terms import Reading, Term
 
 hookspec = pluggy.HookspecMarker("ibfem")
 hookimpl = pluggy.HookimplMarker("ibfem")
@@ -48,6 +49,18 @@ def ibfem_pumps() -> "Iterable[type[Pump]]":
 @hookspec
 def ibfem_reaction_models() -> "Iterable[type[ReactionModel]]":
     """The classes that `model` can name in a [[reactions]] table."""
+    return ()
+
+
+@hookspec
+def ibfem_terms() -> "Iterable[type[Term]]":
+    """The classes that `model` can name in a [[terms]] table."""
+    return ()
+
+
+@hookspec
+def ibfem_readings() -> "Iterable[type[Reading]]":
+    """The classes that `model` can name in a [[readings]] table."""
     return ()
 
 

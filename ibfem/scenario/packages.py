@@ -28,6 +28,8 @@ KINDS = {
     "buffer": Kind("ibfem_buffers", "ibfem.mechanisms.chemistry", "Buffer"),
     "pump": Kind("ibfem_pumps", "ibfem.mechanisms.chemistry", "Pump"),
     "reactions": Kind("ibfem_reaction_models", "ibfem.mechanisms.reactions", "ReactionModel"),
+    "term": Kind("ibfem_terms", "ibfem.mechanisms.terms", "Term"),
+    "reading": Kind("ibfem_readings", "ibfem.mechanisms.terms", "Reading"),
     "importer": Kind("ibfem_importers", "ibfem.mechanisms.importer", "Importer"),
 }
 

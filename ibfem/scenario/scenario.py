@@ -14,6 +14,7 @@ from ibfem.formats.text import read_text
 from ibfem.mechanisms.chemistry import Buffer, Pump
 from ibfem.mechanisms.reactions import ReactionModel
 from ibfem.mechanisms.stimulus import Stimulus
+from ibfem.mechanisms.terms import Reading, Term
 from ibfem.scenario import models, overrides, registry, rest
 from ibfem.scenario.ensemble import Ensemble
 from ibfem.scenario.entries import Channels, entry, plugin_files
@@ -44,6 +45,8 @@ _LISTS = (
     "buffers",
     "pumps",
     "reactions",
+    "terms",
+    "readings",
     "reservoirs",
     "probes",
     "other_membranes",
@@ -85,6 +88,8 @@ class Scenario(Settings):
     buffers: tuple[Annotated[Buffer, entry("buffer", Buffer, "model")], ...] = ()
     pumps: tuple[Annotated[Pump, entry("pump", Pump, "model")], ...] = ()
     reactions: tuple[Annotated[ReactionModel, REACTIONS], ...] = ()
+    terms: tuple[Annotated[Term, entry("term", Term, "model")], ...] = ()
+    readings: tuple[Annotated[Reading, entry("reading", Reading, "model")], ...] = ()
     reservoirs: tuple[Reservoir, ...] = ()
     probes: tuple[Probe, ...] = ()
     time: Time = Field(default_factory=Time)
@@ -216,7 +221,7 @@ def _goes_without_saying(table: BaseModel) -> Iterable[str]:
     """Keys of the other model, and unset ones that format 1 lacks, so that its runs resume."""
     if isinstance(table, Membrane):
         return models.BARRIER_KEYS["membrane"] if table.model == "thin" else ["model"]
-    later = {Channels: ["spread"], Scenario: ["reactions", "probes"]}
+    later = {Channels: ["spread"], Scenario: ["reactions", "terms", "readings", "probes"]}
     keys = (key for kind in later if isinstance(table, kind) for key in later[kind])
     return [key for key in keys if not getattr(table, key)]
 
