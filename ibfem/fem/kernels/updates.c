@@ -84,18 +84,21 @@ double extrapolate(long n, const double *weight, const double *now, const double
     return largest + 0 * total;
 }
 
-/* A span is a pair [start, stop) of node indices. */
+/* A span is a pair [start, stop) of node indices. Only their nodes have a volume. */
 void span_sums(long spans, const long *span, const double *volume, long fields, long size,
                const double *field, double *out)
 {
     for (long f = 0; f < fields; f++, field += size) {
         long double sum = 0;
+        const double *packed = volume;
         for (long k = 0; k < spans; k++) {
+            const long start = span[2 * k], count = span[2 * k + 1] - start;
             double part = 0;
             _Pragma("omp simd reduction(+:part) simdlen(8)")
-            for (long i = span[2 * k]; i < span[2 * k + 1]; i++)
-                part += volume[i] * field[i];
+            for (long i = 0; i < count; i++)
+                part += packed[i] * field[start + i];
             sum += part;
+            packed += count;
         }
         out[f] = sum;
     }

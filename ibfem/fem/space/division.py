@@ -10,6 +10,7 @@ from ibfem.fem.space import mesh
 from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.grid import Grid
 from ibfem.support.parallel import on_root
+from ibfem.support.progress import stage
 
 _FULL_BLOCKS, _FULL_BLOCKS_A_RANK = 20_000, 300
 """Blocks are as small as they can be while the nodes would fill no more than either number."""
@@ -22,6 +23,7 @@ def owners(cells: CutCells, comm: Any) -> np.ndarray:
     gmsh meshes the box's axes, and the blocks are products of those, so that nothing here grows
     with the box. All that a block holds stays together, on whichever side of a membrane it is.
     """
+    stage("sharing out the nodes")
     dimension = cells.grid.dimension
     points, corners = np.zeros((0, dimension)), np.zeros((0, 2**dimension), np.int64)
     if comm.rank == 0:

@@ -13,14 +13,20 @@ def _spans(mask: np.ndarray) -> np.ndarray:
 
 
 class Region:
-    """Kept as runs of consecutive indices, so that sums over it are quick."""
+    """Kept as runs of consecutive indices, which are few, and quick to sum over."""
 
     def __init__(self, partition: Partition, volumes: np.ndarray, mask: np.ndarray) -> None:
-        self._partition, self._lib, self.mask = partition, partition.lib, mask
+        self._partition, self._lib = partition, partition.lib
         owned = mask & partition.is_owned
-        self._owned, self._all = pointer(_spans(owned)), pointer(_spans(mask))
-        self._volumes = pointer(volumes)
-        self.volume = float(partition.sum(np.array([volumes[owned].sum()]))[0])
+        self._spans = _spans(mask)
+        self._owned, self._all = pointer(_spans(owned)), pointer(self._spans)
+        self._volumes = pointer(volumes := volumes[owned])
+        self.volume = float(partition.sum(np.array([volumes.sum()]))[0])
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        lengths = np.diff(self._spans, prepend=0, append=self._partition.size)
+        return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
 
     @cached_property
     def owned(self) -> np.ndarray:

@@ -22,15 +22,22 @@ class Patches:
     """Outward."""
     end: np.ndarray
     """The number of the open end that the piece caps, counted over all membranes, or MEMBRANE."""
-    corners_um: np.ndarray
-    """[piece, corner, axis]: the whole triangle or segment that it was cut from."""
+    cell: np.ndarray
+    """The triangle or segment that it was cut from."""
+    surface_um: np.ndarray
+    """[cell, corner, axis]"""
+
+    def corners_um(self, pieces: np.ndarray) -> np.ndarray:
+        """Of the cells of these pieces."""
+        return self.surface_um[self.cell[pieces]]
 
 
 @dataclass(frozen=True, eq=False)
 class CutCells:
     """Each grid node owns the box around it, and each piece of cytoplasm in a box is a node here.
 
-    In 2D, volumes and areas are per um of depth.
+    In 2D, volumes and areas are per um of depth. To save memory, the nodes' and edges' whole
+    numbers have 32 bits or fewer: widen them before multiplying two.
     """
 
     grid: Grid

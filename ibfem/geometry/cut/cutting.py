@@ -33,12 +33,13 @@ def cut(grid: Grid, surfaces: Sequence[tuple[Array, Array, Array]]) -> CutCells:
     if len(parts) == 1:
         return parts[0]
     starts = np.cumsum([0, *(part.nodes for part in parts[:-1])])
+    shifts = {"node": starts, "tail": starts, "head": starts, "membrane": np.arange(len(parts))}
+    shifts["cell"] = np.cumsum([0, *(len(cells) for _, cells, _ in surfaces[:-1])])
 
     def joined(records: Sequence[CutCells | Patches], name: str) -> Array:
         arrays = [getattr(record, name) for record in records]
-        shifts = {"node": starts, "tail": starts, "head": starts, "membrane": np.arange(len(parts))}
         if name in shifts:
-            arrays = [array + shift for array, shift in zip(arrays, shifts[name], strict=True)]
+            arrays = [a + shift for a, shift in zip(arrays, shifts[name].tolist(), strict=True)]
         return np.concatenate(arrays)
 
     patches = Patches(*(joined([p.patches for p in parts], f.name) for f in fields(Patches)))
@@ -52,8 +53,12 @@ def _cut_one(grid: Grid, points: Array, cells: Array, end: Array) -> CutCells:
     shards = shatter(boxes, points, cells)
     pieces = Pieces(boxes, shards, corners)
     apertures = Apertures(boxes, shards, pieces)
-    edges = [apertures.along(d) for d in range(grid.dimension)]
-    index, count = boxes.index(apertures.box), len(apertures.box)
+    edges = [
+        (tail.astype(np.int32), head.astype(np.int32), opening)
+        for tail, head, opening in map(apertures.along, range(grid.dimension))
+    ]
+    index, count = boxes.index(apertures.box).astype(np.int32), len(apertures.box)
+    del apertures
     widths = boxes.widths_um(index)
 
     # The divergence theorem, for the fields x and x²/2 along each axis.
@@ -62,9 +67,10 @@ def _cut_one(grid: Grid, points: Array, cells: Array, end: Array) -> CutCells:
     moment = (upper + sum_by(pieces.of_shard, shards.moments[2], count)) / 2
     middle = (moment / np.maximum(filled, 1e-300)[:, None]).clip(0, 1)
     centroid, volume = boxes.low_um(index) + middle * widths, filled * widths.prod(axis=1)
-    axis = np.repeat(np.arange(grid.dimension), [len(edge[0]) for edge in edges])
+    axis = np.repeat(np.arange(grid.dimension, dtype=np.int8), [len(edge[0]) for edge in edges])
+    del upper, moment, middle
     tail, head, opening = map(np.concatenate, zip(*edges, strict=True))
-    del edges, upper, moment, middle
+    del edges
     tail, head, axis, opening = (a[opening > SHUT] for a in (tail, head, axis, opening))
 
     shell = components(len(points), cells[:, :-1].ravel(), cells[:, 1:].ravel())[cells[:, 0]]
@@ -76,7 +82,7 @@ def _cut_one(grid: Grid, points: Array, cells: Array, end: Array) -> CutCells:
     kept = np.flatnonzero(live)
     key = np.ravel_multi_index(tuple(index[kept].T[ways]), np.array(grid.shape)[ways])
     kept = kept[np.argsort(key, kind="stable")]
-    node = np.empty(count, dtype=int)
+    node = np.empty(count, np.int32)
     node[kept] = np.arange(len(kept))
     node = node[_heirs(live, tail, head, opening, centroid)]
     merged = np.bincount(node, volume)
@@ -93,14 +99,15 @@ def _cut_one(grid: Grid, points: Array, cells: Array, end: Array) -> CutCells:
     patch = patch[np.argsort(node[pieces.of_shard[patch]], kind="stable")]
     cell = shards.cell[patch]
     patches = Patches(
-        node[pieces.of_shard[patch]],
+        node[pieces.of_shard[patch]].astype(int),
         shards.area[patch],
         shards.centroid_um[patch],
         unit(normal[cell]),
         end[cell],
-        corners[cell],
+        cell.astype(np.int32),
+        corners,
     )
-    membrane = np.zeros(len(kept), dtype=int)
+    membrane = np.zeros(len(kept), np.int32)
     return CutCells(
         grid,
         index[kept],

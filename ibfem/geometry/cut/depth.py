@@ -29,7 +29,7 @@ def depth_um(cells: CutCells, points_um: Array) -> Array:
         near = tree.query(points_um[batch], _CANDIDATES, distance_upper_bound=reach)[1]
         row, column = np.nonzero(near < tree.n)
         points = points_um[batch[row]]
-        foot = nearest_on(patches.corners_um[near[row, column]], points)
+        foot = nearest_on(patches.corners_um(near[row, column]), points)
         np.minimum.at(depth, batch[row], length(foot - points))
 
         row, patch = matches(owners, batch)

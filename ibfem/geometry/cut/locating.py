@@ -40,7 +40,7 @@ def locate(cells: CutCells, points_um: Array) -> tuple[Array, Array]:
     tree = KDTree(patches.centroid_um, balanced_tree=False, compact_nodes=False)
     near = tree.query(points[asked], np.arange(min(_CANDIDATES, tree.n)) + 1)[1]
     point, patch = np.append(point, np.repeat(asked, near.shape[1])), np.append(patch, near)
-    foot = nearest_on(patches.corners_um[patch], points[point])
+    foot = nearest_on(patches.corners_um(patch), points[point])
     distance = length(foot - points[point])
     # Of a triangle's patches, the one whose box holds the foot.
     astray = length(foot - foot.clip(boxes.low_um(homes[patch]), boxes.low_um(homes[patch] + 1)))
@@ -60,7 +60,7 @@ def behind(cells: CutCells, points: Array, point: Array, patch: Array) -> tuple[
     towards = patches.centroid_um[patch] - points[point]
     best = largest(point, np.abs(dot(towards, patches.normal[patch])) * patches.area[patch])
     step = towards[best][np.searchsorted(point[best], point)]
-    t = pierce(points[point], step, patches.corners_um[patch])
+    t = pierce(points[point], step, patches.corners_um(patch))
     t[best] = 1
     first = largest(point, -np.where(t >= 0, t, np.inf))
     first = first[dot(step[first], patches.normal[patch[first]]) > 0]
