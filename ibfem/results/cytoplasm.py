@@ -59,6 +59,13 @@ class Cytoplasm:
     sheets: dict[str, Share]
     """Spread channels, weighted by area in um²."""
     probes_um: dict[str, np.ndarray]
+    compartment: np.ndarray
+    """Each node's place in `compartments`."""
+    compartments: dict[str, int]
+    """The insides of the membranes in their order, and then a resolved bath, each with how many
+    membranes enclose its own. A cell has 0, a reticulum 1 and the bath -1."""
+    inner_channels: tuple[str, ...]
+    """Those on a membrane that lies within another."""
 
 
 def write_cytoplasm(group: h5py.Group, cytoplasm: Cytoplasm) -> None:
@@ -66,7 +73,9 @@ def write_cytoplasm(group: h5py.Group, cytoplasm: Cytoplasm) -> None:
         put(group, name, np.asarray(getattr(cytoplasm, name), dtype))
     for number, caps in enumerate(cytoplasm.caps):
         put(group, f"caps/{number}", np.asarray(caps, np.int32))
-    names = {"sealed": cytoplasm.sealed, "probes_um": cytoplasm.probes_um}
+    names: dict[str, object] = {"sealed": cytoplasm.sealed, "probes_um": cytoplasm.probes_um}
+    put(group, "compartment", np.asarray(cytoplasm.compartment, np.int32))
+    names |= {"compartments": cytoplasm.compartments, "inner_channels": cytoplasm.inner_channels}
     for kind in "ends", "regions", "sheets":
         shares = getattr(cytoplasm, kind)
         names[kind] = tuple(shares)
@@ -85,6 +94,10 @@ def read_cytoplasm(group: h5py.Group) -> Cytoplasm:
             for number, name in enumerate(names[kind])
         }
 
+    if "compartment" in group:
+        compartment = group["compartment"][()]
+    else:  # the folder has cells alone, which are then taken as one
+        compartment = np.zeros(len(group["volume_um3"]), np.int32)
     return Cytoplasm(
         **{name: group[name][()] for name in _ARRAYS},
         caps=[group[f"caps/{number}"][()] for number in range(len(group["caps"]))],
@@ -93,4 +106,7 @@ def read_cytoplasm(group: h5py.Group) -> Cytoplasm:
         regions=shares("regions"),
         sheets=shares("sheets"),
         probes_um={name: np.array(point) for name, point in names["probes_um"].items()},
+        compartment=compartment,
+        compartments=names.get("compartments", {"membrane": 0}),
+        inner_channels=tuple(names.get("inner_channels", ())),
     )

@@ -63,9 +63,9 @@ def check_extent(path: Path, extent: Extent) -> None:
             raise ValueError("it has been cut or edited since the checkpoint")
 
 
-def column_count(path: Path) -> int:
+def column_names(path: Path) -> list[str]:
     with reading(path), path.open(encoding="utf-8", newline="") as file:
-        return len(next(csv.reader(file), []))
+        return [name.removeprefix("'") for name in next(csv.reader(file), [])]
 
 
 class Appender:

@@ -47,6 +47,7 @@ class RunWriter:
         record: Mapping[str, Any],
         geometry: Geometry,
         written: Written | None = None,
+        columns: Sequence[str] | None = None,
     ) -> None:
         self.folder, self._lock, self._mesh = folder, lock, mesh_of(geometry).numbering
         self._version = _version(geometry)
@@ -58,7 +59,9 @@ class RunWriter:
         # Check everything first, so that a folder which cannot be resumed is left as it was.
         tables.check_extent(traces, written.traces)
         tables.check_extent(events, written.events)
-        self._row = ",".join([tables.NUMBER] * tables.column_count(traces)) + "\n"
+        stored = tables.column_names(traces)
+        self._row = ",".join([tables.NUMBER] * len(stored)) + "\n"
+        self._kept = _places(folder, stored, columns or stored)
         self._frames = frames.list_frames(folder, written.frames)
 
         if names.holds_run(folder):
@@ -99,11 +102,12 @@ class RunWriter:
 
     @classmethod
     def resume(
-        cls, folder: str | Path, record: Mapping[str, Any]
+        cls, folder: str | Path, record: Mapping[str, Any], columns: Sequence[str] | None = None
     ) -> tuple[Self, Checkpoint | None]:
         """Cut the output back to the checkpoint, or to nothing if there is none yet.
 
-        `record` takes the place of the stored one.
+        `record` takes the place of the stored one. Rows will come with these `columns`, of which
+        those that the folder has are kept.
         """
         folder = Path(folder).absolute()
         names.stored_record(folder)
@@ -111,13 +115,14 @@ class RunWriter:
             lock = on_failure.enter_context(names.lock(folder))
             path = folder / names.CHECKPOINT
             checkpoint, written = read_checkpoint(path) if path.exists() else (None, None)
-            writer = cls(folder, lock, record, read_geometry(folder / names.GEOMETRY), written)
+            geometry = read_geometry(folder / names.GEOMETRY)
+            writer = cls(folder, lock, record, geometry, written, columns)
             on_failure.pop_all()
         return writer, checkpoint
 
     @_output
     def row(self, values: Sequence[float]) -> None:
-        self._traces.append(self._row % tuple(values))
+        self._traces.append(self._row % tuple(self._kept(values)))
 
     @_output
     def event(
@@ -203,6 +208,21 @@ class RunWriter:
             with writing(self.folder):
                 (self.folder / names.INDEX).unlink(missing_ok=True)
         self._indexed = len(self._frames)
+
+
+def _places(
+    folder: Path, stored: list[str], columns: Sequence[str]
+) -> Callable[[Sequence[float]], Sequence[float]]:
+    """Picks the stored columns from a row. A newer ibfem may read more of the same model."""
+    place = {name: k for k, name in enumerate(columns)}
+    if gone := [name for name in stored if name not in place]:
+        raise InputError(
+            f"{folder} cannot be resumed, as its traces have a column '{gone[0]}' that this model "
+            "no longer gives; start a new run in another folder"
+        )
+    if list(columns) == stored:
+        return lambda values: values
+    return lambda values: [values[place[name]] for name in stored]
 
 
 def _version(geometry: Geometry) -> int:

@@ -7,12 +7,14 @@ from ibfem.geometry.cut.depth import depth_um
 from ibfem.geometry.cut.hexes import hex_mesh
 from ibfem.results.cytoplasm import Cytoplasm, Share
 from ibfem.scenario.plan import Plan
+from ibfem.support.progress import stage
 
 _VTK_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
 
 
 def cytoplasm(plan: Plan) -> Cytoplasm:
     assert plan.thin
+    stage("meshing the cytoplasm")
     layout, cells, thickness = plan.thin, plan.thin.cells, plan.thickness_um
     points_um, corners, node_of_point = hex_mesh(cells)
 
@@ -47,4 +49,9 @@ def cytoplasm(plan: Plan) -> Cytoplasm:
             if pore.spread
         },
         probes_um={probe.name: probe.position_um for probe in plan.probes},
+        compartment=cells.membrane,
+        compartments={each.name: each.depth for each in layout.compartments},
+        inner_channels=tuple(
+            channel.name for channel in plan.channels if layout.compartments[channel.membrane].depth
+        ),
     )

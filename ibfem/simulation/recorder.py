@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ibfem.errors import InputError
-from ibfem.fem.space.distributed import stream
+from ibfem.fem.space.distributed import Distributed, stream
 from ibfem.results import ChannelMark, Checkpoint, Geometry, RunWriter
 from ibfem.results.checkpoint import Written
 from ibfem.scenario.overrides import differences
@@ -144,9 +144,11 @@ class Recorder:
         """Takes the arguments of `RunWriter.create`."""
         on_root(self._comm, lambda: setattr(self, "_writer", RunWriter.create(*arguments)))
 
-    def resume(self, folder: Path, record: dict[str, Any]) -> Checkpoint | None:
+    def resume(self, *arguments: Any) -> Checkpoint | None:
+        """Takes the arguments of `RunWriter.resume`."""
+
         def take_up() -> Checkpoint | None:
-            self._writer, checkpoint = RunWriter.resume(folder, record)
+            self._writer, checkpoint = RunWriter.resume(*arguments)
             return checkpoint
 
         return on_root(self._comm, take_up)
@@ -160,10 +162,7 @@ class Recorder:
             for event in events:
                 self._writer.event(time_ms, *event)
 
-    def frame(self, time_ms: float, fields: Mapping[str, Any]) -> None:
-        if isinstance(next(iter(fields.values())), np.ndarray):
-            on_root(self._comm, lambda: self._writer and self._writer.frame(time_ms, fields))
-            return
+    def frame(self, time_ms: float, fields: Mapping[str, Distributed]) -> None:
         stream(self._comm, fields, lambda own: self._writer and self._writer.frame(time_ms, own))
 
     def checkpoint(self, checkpoint: Checkpoint) -> None:

@@ -236,7 +236,8 @@ def test_a_probe_interpolates_the_fields_of_a_barrier():
     scenario = spine(probes=probes(points), time={"initial": "-65 mV"})
     with simulation(scenario) as live:
         traces = dict(zip(live.fields.columns, live.readings.traces, strict=True))
-        fields, grid = live.fields.frame(), live.plan.grid
+        fields = {name: each.whole() for name, each in live.fields.frame().items()}
+        grid = live.plan.grid
     axes = [np.append(axis, -axis[0]) for axis in grid.axes_um]
     for column, name, factor in ("v_mV", "potential_mV", 1), ("K_uM", "K_mM", 1e3):
         between = RegularGridInterpolator(axes, np.pad(fields[name], (0, 1), "wrap") * factor)

@@ -288,3 +288,14 @@ def test_newer_formats_are_refused(tmp_path, monkeypatch):
     (tmp_path / "run.json").write_text(json.dumps({"format_version": 3}))
     with pytest.raises(StorageError, match="format version 3.*Upgrade"):
         stored_record(tmp_path)
+
+
+def test_a_resumed_folder_keeps_its_own_columns(tmp_path):
+    folder = simulate(tmp_path, steps=4)
+    before = snapshot(folder)
+    with pytest.raises(InputError, match=f"'{COLUMNS[1]}' that this model no longer gives"):
+        RunWriter.resume(folder, {}, ["time_ms", "new"])
+    assert snapshot(folder) == before
+    with RunWriter.resume(folder, {}, ["time_ms", "new", COLUMNS[1]])[0] as writer:
+        writer.row([5, 6, 7])
+    assert load_run(folder).traces.iloc[-1].tolist() == [5, 7]

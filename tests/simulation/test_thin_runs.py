@@ -6,7 +6,6 @@ import pytest
 from helpers.solving import assert_conserved, cli, need_hypre
 
 import ibfem
-from ibfem.support import stack
 
 pytestmark = pytest.mark.solver
 
@@ -75,10 +74,11 @@ def assert_alike(one, other):
     assert_conserved(other.record)
 
 
-def test_auto_is_gmres_with_algebraic_multigrid_and_takes_every_step_whole(serial):
+def test_auto_is_gmres_with_multigrid_and_takes_every_step_whole(serial):
     solver = serial.record["solver"]
     assert (solver["ksp_type"], solver["failed_attempts"]) == ("gmres", 0)
-    assert solver["pc_type"] == ("hypre" if stack.has_hypre() else "gamg")
+    assert solver["pc_name"] == "aggregation multigrid"
+    assert solver["ksp_iterations_per_solve"] < 3
     assert (serial.events["level"] > 0).any()
     assert serial.record["least_concentration_mM"] >= 0
 
