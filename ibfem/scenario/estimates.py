@@ -90,3 +90,22 @@ def memory_bytes(grid: Grid, network: Network, solver: Solver) -> int:
     if solver.assembly == "ufl":
         per_node += 120 * 3**d
     return int(PROCESS_BYTES + per_node * np.prod(np.add(grid.shape, 2.0)))
+
+
+THIN_WHOLE_BYTES = 250
+"""For each node, in every rank: the description of the whole cut shape."""
+THIN_CUTTING_BYTES = 800
+"""For each node, in rank 0, while it cuts and meshes the shape."""
+
+
+def thin_memory_bytes(nodes: float, network: Network, solver: Solver) -> int:
+    """At the peak, on one rank; fitted to the runs in docs/performance.md."""
+    mobile = sum(s.diffusion_um2_per_ms > 0 for s in network.solutes)
+    per_node = THIN_WHOLE_BYTES + 700 + 130 * len(network.solutes) + 30 * mobile
+    if solver.preset == "direct":
+        per_node += (mobile + 2) * 130 * nodes ** (1 / 3)
+    elif solver.preset != "auto" or solver.petsc_options:
+        per_node += (mobile + 2) * 500
+    if solver.assembly == "ufl":
+        per_node += 1500
+    return int(PROCESS_BYTES + nodes * per_node)

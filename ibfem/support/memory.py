@@ -21,9 +21,14 @@ def available_bytes() -> float:
     return min((free for free, _ in _shared_limits()), default=math.inf)
 
 
-def shortage(serial_bytes: float, ranks: int = 1, ranks_here: int = 1) -> str | None:
-    """Why a run that takes `serial_bytes` on one rank would not fit, if it would not."""
-    grid_bytes = (serial_bytes - PROCESS_BYTES) / ranks
+def shortage(
+    serial_bytes: float, ranks: int = 1, ranks_here: int = 1, whole_bytes: float = 0.0
+) -> str | None:
+    """Why a run that takes `serial_bytes` on one rank would not fit, if it would not.
+
+    Of those, every rank takes `whole_bytes` again.
+    """
+    grid_bytes = whole_bytes + (serial_bytes - PROCESS_BYTES - whole_bytes) / ranks
     own = _figures(_ROOT / "proc/self/status")
     for kind, flag, what, libraries, used in (
         (resource.RLIMIT_AS, "-v", "address space", PROCESS_ADDRESS_BYTES, "VmSize"),

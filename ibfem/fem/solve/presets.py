@@ -16,7 +16,7 @@ from ibfem.fem.space.assembly import Assembler
 from ibfem.fem.space.block import Block
 from ibfem.fem.space.block_assembly import edges_of
 from ibfem.geometry.grid import Grid
-from ibfem.support import memory
+from ibfem.support import memory, progress
 
 # Cells of up to 2.7 kernel widths still give an error reduction of 0.15 a cycle.
 _COARSEST_IN_KERNEL_WIDTHS = 2.7
@@ -141,7 +141,7 @@ class CutCellSolvers(Solvers):
         self, index: np.ndarray, preset: str, options: Options, comm: Any, cleanup: ExitStack
     ) -> None:
         super().__init__(preset, options, comm, cleanup)
-        self._index, self._is_auto = index, preset == "auto" and index.ndim > 1
+        self._index, self._is_auto = index, preset == "auto"
         self._aggregates: Aggregates | None = None
         self._krylov: dict[bool, aggregation.Gmres] = {}
 
@@ -149,6 +149,7 @@ class CutCellSolvers(Solvers):
         if not self._is_auto or (self._named and not check):
             return super().make(assembler, singular, check)
         if self._aggregates is None:
+            progress.stage("setting up the solvers")
             self.options.pass_bare(OUTER)
             self._aggregates = self._owning(Aggregates(assembler, vars(self).pop("_index")))
             memory.release()
