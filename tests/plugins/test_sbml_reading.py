@@ -99,6 +99,14 @@ def test_a_membrane_keeps_its_rate_per_area(load):
     assert reaction.rate_per_um2_ms({"P": per_um2, "Ca": 2.0}, 0.0) == pytest.approx(2 * per_um2)
 
 
+def test_a_membrane_that_the_file_leaves_out_can_be_stated(load):
+    text = "compartment c = 2, ER = 0.1; species a in c = 1, b in ER = 9; J: b -> a; c * 6e4 * b"
+    keys = {"compartments": {"ER": "er"}, "area_per_volume": {"ER": "4 /um"}}
+    (leak,) = load(UNITS + text, **keys).reactions()
+    assert (leak.reactants, leak.products, leak.membrane) == ({"b[er]": 1}, {"a": 1}, "er")
+    assert leak.rate_per_um2_ms({"b[er]": 9.0}, 0.0) == pytest.approx(9 * 602.214 / 4)
+
+
 @pytest.mark.parametrize(
     "line, said",
     [

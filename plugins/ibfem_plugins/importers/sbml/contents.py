@@ -110,14 +110,21 @@ class Contents:
             )
             yield Substance(name, valence=table.valence.get(key), **keys)
 
+    def _wall(self, beyond: Place, cytosol: Place) -> Place:
+        """The membrane that a file leaves out. Its size is in the file's volume per um."""
+        size = self._table.area_per_volume[beyond.name] * cytosol.size
+        return Place("", True, size, cytosol.ours if beyond.ours == "bath" else beyond.ours)
+
     def _per_amount(self, species: Species, home: Place | None) -> float:
         """What one unit of the file's amount is where the reaction runs, in uM or per um^2."""
         if home is None or species.place == home:
             return species.scale / species.place.size
-        volume, area = (self._model.getCompartment(each.name) for each in (species.place, home))
-        mol = species.scale / _UM_PER_MOL_PER_UM3
-        mol *= self._units.scale("volume", volume.getUnits(), volume)
-        return mol * AVOGADRO / (home.size * self._units.scale("area", area.getUnits(), area))
+        per_um2 = species.scale / _UM_PER_MOL_PER_UM3 * AVOGADRO / home.size
+        if home.name:
+            volume, area = (self._model.getCompartment(p.name) for p in (species.place, home))
+            per_um2 *= self._units.scale("volume", volume.getUnits(), volume)
+            per_um2 /= self._units.scale("area", area.getUnits(), area)
+        return per_um2
 
     def _refuse_crowding(self) -> None:
         taken: dict[tuple[bool, str | None], str] = {}

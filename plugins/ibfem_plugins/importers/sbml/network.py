@@ -124,14 +124,17 @@ class Network(Contents):
 
     def _home(self, places: set[Place]) -> Place | None:
         membranes = {place for place in places if place.is_membrane}
-        if len(membranes or places) > 1:
-            names = " and ".join(sorted(f"'{place.name}'" for place in membranes or places))
-            raise InputError(
-                f"reactions that join separate compartments ({names}) without a membrane are not "
-                "supported; add a compartment of two dimensions between them, and put the "
-                "reaction in that"
-            )
-        return next(iter(membranes or places), None)
+        if len(membranes or places) <= 1:
+            return next(iter(membranes or places), None)
+        walled = {place for place in places if place.name in self._table.area_per_volume}
+        if not membranes and len(walled) == 1 == len(places - walled):
+            return self._wall(*walled, *(places - walled))
+        names = " and ".join(sorted(f"'{place.name}'" for place in membranes or places))
+        raise InputError(
+            f"reactions that join separate compartments ({names}) without a membrane are not "
+            "supported; map the one that is not the cytosol with compartments, and give its "
+            "membrane's area_per_volume"
+        )
 
 
 def _seen_from(membrane: Place | None, species: Species) -> str:

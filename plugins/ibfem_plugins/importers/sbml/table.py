@@ -7,10 +7,14 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from ibfem import InputError, Reaction, ReactionModel, Readout, Substance
-from ibfem.units import Micromolar, Milliseconds, SquareMicrometresPerMillisecond
+from ibfem.units import Micromolar, Milliseconds, Quantity, SquareMicrometresPerMillisecond
 from ibfem_plugins.importers.sbml.document import Document
 from ibfem_plugins.importers.sbml.network import Network
 from ibfem_plugins.importers.sbml.symbols import local_parameters
+
+
+class PerMicrometre(Quantity):
+    unit, alternatives = "/um", ("um^2/um^3",)
 
 
 def _diffusion(value: Any) -> Any:
@@ -30,6 +34,8 @@ class Table(ReactionModel):
     """Our name for each of the file's species that the scenario has too."""
     compartments: dict[str, str] = {}
     """Our compartment or membrane for each of the file's."""
+    area_per_volume: dict[str, Annotated[PerMicrometre, Field(gt=0)]] = {}
+    """For a compartment whose membrane the file leaves out: its area over the cytosol's volume."""
     parameters: dict[str, float] = {}
     """In the file's units. One of a reaction's own is "reaction.parameter"."""
     diffusion: Annotated[Any, PlainValidator(_diffusion)] = None
@@ -49,6 +55,7 @@ class Table(ReactionModel):
         for key, kind, names in [
             ("species", "species", species),
             ("compartments", "compartment", [c.getId() for c in model.getListOfCompartments()]),
+            ("area_per_volume", "mapped compartment", list(self.compartments)),
             ("parameters", "parameter", parameters),
             ("diffusion", "species of the file's own", own),
             ("valence", "species of the file's own", own),
