@@ -1,0 +1,1 @@
+"""Simulations on the segments of NEURON cells."""
