@@ -59,7 +59,7 @@ class Gauss:
         linked = None
         for source in sources:
             for i, nodes, loss in source.losses_by_potential():
-                if getattr(source, "along_edges", False):
+                if source.along_edges:
                     linked = np.zeros(conductances.shape) if linked is None else linked
                     linked[i] += self._between(nodes - e.partition.size, loss)
                     continue
