@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from ibfem.errors import InputError, unknown
 from ibfem.mechanisms import Step
@@ -17,12 +18,17 @@ from ibfem.scenario.thin import grid as thin_grid
 from ibfem.scenario.thin import planning as thin
 from ibfem.scenario.thin.layout import STIRRED, Compartment, ThinLayout
 from ibfem.support.constants import thermal_voltage_mV
+from ibfem.support.progress import stage
 
 
 class Plan:
-    def __init__(self, scenario: Scenario, places_only: bool = False) -> None:
-        """`places_only` stops before the costly part, once shapes and channels have places."""
-        self.scenario = scenario
+    def __init__(self, scenario: Scenario, places_only: bool = False, comm: Any = None) -> None:
+        """`places_only` stops before the costly part, once shapes and channels have places.
+
+        With `comm`, all its ranks must make the plan, and the first cuts the grid for them.
+        """
+        stage("reading the shape")
+        self.scenario, self.ranks = scenario, comm.size if comm else 1
         domain, is_thin = scenario.domain, scenario.membrane.model == "thin"
         self.width_um = 0.0 if is_thin else float(scenario.membrane.kernel_width)
         """Of the barrier's kernel."""
@@ -48,10 +54,14 @@ class Plan:
         self._mention_regions()
         self.steps = self._count_steps()
         self.warnings += rehearsal.channels(self)
-        self.thin: ThinLayout | None = thin.layout(self) if is_thin else None
+        self.thin: ThinLayout | None = thin.layout(self, comm) if is_thin else None
         injects = rehearsal.stimuli(self)
+        self.whole_bytes = 0
+        """Of `memory_bytes`, what every rank takes again."""
         if self.thin:
-            self.memory_bytes = thin.memory_bytes(self.thin.cells.nodes, len(self.network.solutes))
+            nodes = self.thin.cells.nodes
+            self.memory_bytes = estimates.thin_memory_bytes(nodes, self.network, scenario.solver)
+            self.whole_bytes = estimates.THIN_WHOLE_BYTES * nodes
             if injects:
                 thin_carriers.check(self, self.thin)
         else:

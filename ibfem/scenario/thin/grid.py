@@ -11,6 +11,7 @@ from ibfem.geometry.cut.compartments import cut_nested
 from ibfem.geometry.grid import Grid, even_cells, graded_axis
 from ibfem.geometry.shapes import Body
 from ibfem.geometry.shapes.arrays import spell
+from ibfem.scenario import estimates
 from ibfem.scenario.placed import refuse_twins
 from ibfem.scenario.tables import MOST_CELLS, Domain
 from ibfem.scenario.thin import compartments, nesting
@@ -20,14 +21,12 @@ from ibfem.support import memory
 if TYPE_CHECKING:
     from ibfem.scenario.plan import Plan
 
-MOST_NODES = 20_000_000
+MOST_NODES = 10_000_000
 _MARGIN_CELLS = 2
 _BATH_UM = 0.2
 """On each side, in a resolved bath of no stated size."""
 _ADVICE_RESOLVES_BELOW = 200_000
 """Nodes. The advised size falls short only to save nodes, and finding a neck twice is slow."""
-_CUTTING_BYTES = 1000
-"""For each node, in every rank."""
 
 
 def lay_out(plan: "Plan") -> tuple[list[Body], Grid, float]:
@@ -40,7 +39,7 @@ def lay_out(plan: "Plan") -> tuple[list[Body], Grid, float]:
     grid = scenario.domain.stated_grid() or _grid(scenario.domain, bodies)
     cell = max(_longest_edge_um(grid, body) for body in bodies)
     nodes = sum((b.volume + 0.75 * b.area * cell) / cell**b.dimension for b in bodies)
-    _refuse_too_many(bodies, cell, nodes + grid.nodes * (scenario.domain.bath == "resolved"))
+    _refuse_too_many(plan, bodies, cell, nodes + grid.nodes * (scenario.domain.bath == "resolved"))
     if is_advised(scenario.domain) and nodes < _ADVICE_RESOLVES_BELOW:
         return bodies, grid, cell
     for name, body in zip(plan.membrane_names, bodies, strict=True):
@@ -100,8 +99,11 @@ def _longest_edge_um(grid: Grid, body: Body) -> float:
     return float(f"{longest:.10g}")
 
 
-def _refuse_too_many(bodies: list[Body], cell_um: float, nodes: float) -> None:
-    most = min(MOST_NODES, memory.available_bytes() / _CUTTING_BYTES)
+def _refuse_too_many(plan: "Plan", bodies: list[Body], cell_um: float, nodes: float) -> None:
+    """Before the cut. Other ranks may be on other machines, so only rank 0's share counts."""
+    needed = estimates.thin_memory_bytes(nodes, plan.network, plan.scenario.solver)
+    each = max((needed - memory.PROCESS_BYTES) / nodes / plan.ranks, estimates.THIN_CUTTING_BYTES)
+    most = min(MOST_NODES, memory.available_bytes() / each)
     if nodes > most:
         limit = "the limit is" if most == MOST_NODES else "the memory here can hold"
         raise InputError(

@@ -1,8 +1,8 @@
 """Working out a `ThinLayout`."""
 
 from collections.abc import Iterator
-from functools import cache, partial
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.placed import refuse_twins
 from ibfem.scenario.thin import compartments, ends, footprints, grid, laws, parts, start
 from ibfem.scenario.thin.layout import Faces, Law, Part, Pore, ThinLayout
-from ibfem.support.memory import PROCESS_BYTES
+from ibfem.support import memory
+from ibfem.support.parallel import on_root
+from ibfem.support.progress import stage
 
 if TYPE_CHECKING:
     from ibfem.scenario.plan import Plan
@@ -22,11 +24,12 @@ if TYPE_CHECKING:
 USUAL_SENSOR_UM = 0.007
 """That of Cox 2014 (ModelDB 266841)."""
 
-_NODE_BYTES, _SOLUTE_BYTES = 1700, 300
 
-
-def layout(plan: "Plan") -> ThinLayout:
-    cells, faces = grid.cut_cells(plan)
+def layout(plan: "Plan", comm: Any = None) -> ThinLayout:
+    stage("cutting the grid")
+    cells, faces = on_root(comm, partial(grid.cut_cells, plan)) if comm else grid.cut_cells(plan)
+    memory.release()
+    stage("measuring the regions")
     regions = _Regions(plan, cells)
     found = list(regions.parts())
     refuse_twins("regions or membranes", [part.name for part in found])
@@ -54,18 +57,20 @@ def layout(plan: "Plan") -> ThinLayout:
     )
 
 
-def memory_bytes(nodes: int, solutes: int) -> int:
-    """At the peak, on one rank."""
-    return int(PROCESS_BYTES + nodes * (_NODE_BYTES + solutes * _SOLUTE_BYTES))
-
-
 class _Regions:
     def __init__(self, plan: "Plan", cells: CutCells) -> None:
         self._plan, self._cells = plan, cells
-        self._of = [cache(partial(parts.shares, cells, *each)) for each in enumerate(plan.bodies)]
+        self._known: dict[tuple[int, str], tuple[Array, Array, Array]] = {}
 
     def shares(self, membrane: int, region: str) -> tuple[Array, Array]:
-        return self._of[membrane](region.lower())
+        """Only a region's own nodes are kept, as a dendrite has many small ones."""
+        if (key := (membrane, region.lower())) not in self._known:
+            volume, area = parts.shares(self._cells, membrane, self._plan.bodies[membrane], key[1])
+            nodes = np.flatnonzero(volume + area)
+            self._known[key] = nodes, volume[nodes], area[nodes]
+        nodes, volume, area = self._known[key]
+        count = self._cells.nodes
+        return np.bincount(nodes, volume, count), np.bincount(nodes, area, count)
 
     def part(self, membrane: int, region: str) -> Part:
         plan, region = self._plan, region.lower()
