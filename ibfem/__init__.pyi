@@ -34,6 +34,7 @@ from ibfem.results import Run as Run
 from ibfem.results import load_run as load_run
 from ibfem.scenario.entries import Channels as Channels
 from ibfem.scenario.scenario import Scenario as Scenario
+from ibfem.simulation.neuron.attachment import attach as attach
 from ibfem.simulation.running import simulate as simulate
 from ibfem.simulation.stepping import Simulation as Simulation
 from ibfem.studies.clamp.clamping import clamp as clamp
