@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from pydantic_core import core_schema
 
@@ -45,6 +45,7 @@ Gohm = 1e9 * ohm = _ = GOhm = gigaohm
 farad = ampere * second / volt = F
 """
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
+_AVOGADRO = 6.02214076e23
 _FACTOR = r"[A-Za-z]+(?:\^-?\d)?"
 _UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?:[*/]{_FACTOR}){{0,5}}")
 
@@ -81,6 +82,50 @@ def _convert(number: float, unit: str, target: str) -> float | None:
     except pint.PintError:
         return None
     return float(f"{value:.15g}")  # "30 us" is 0.03 ms, not 0.030000000000000002
+
+
+class Powers(NamedTuple):
+    """The kind of a quantity in chemistry, where an amount is a number of molecules."""
+
+    length: float
+    time: float
+
+    def times(self, other: "Powers", power: float = 1) -> "Powers":
+        return Powers(*(round(a + power * b, 6) + 0.0 for a, b in zip(self, other, strict=True)))
+
+    def example(self) -> str:
+        """A unit of this kind."""
+        space = ("um", self.length) if self.length % 3 else ("uM", -self.length / 3)
+        factors = [(name, power) for name, power in (space, ("ms", self.time)) if power]
+        text = "".join(
+            f"{'*' if power > 0 else '/'}{name}" + f"^{abs(power):g}" * (abs(power) != 1)
+            for name, power in sorted(factors, key=lambda factor: factor[1] < 0)
+        )
+        return text.lstrip("*") or "no unit"
+
+
+@cache
+def in_molecules(text: str) -> tuple[float, Powers]:
+    """A number, with any unit of amount, length and time or with none, in molecules, um and ms."""
+    import pint
+
+    match = _NUMBER_AND_UNIT.fullmatch(text.strip().replace("\u2212", "-"))
+    if match is None or not math.isfinite(number := float(match[1])):
+        raise InputError(f"'{text}' is not a number with a unit, such as \"0.25 /uM/ms\"")
+    unit, kinds = re.sub(r"^/", "1/", _plain(match[2])), ("[length]", "[time]", "[substance]")
+    try:
+        if not unit or _UNIT.fullmatch(re.sub(r"\^-?\d\d?(\.\d+)?", "", unit)):
+            quantity = _registry().Quantity(number, unit)
+            a, b, n = (float(quantity.dimensionality.get(kind, 0)) for kind in kinds)
+            base = _registry().Unit("um") ** a * _registry().Unit("ms") ** b
+            value = quantity.to(base * _registry().Unit("mol") ** n).magnitude * _AVOGADRO**n
+            return float(value), Powers(0, 0).times(Powers(a, b))
+    except (pint.PintError, OverflowError):
+        pass
+    raise InputError(
+        f"in '{text}', '{match[2]}' is no unit of concentration, length and time; write it as in "
+        '"/uM^2/ms", "uM/s" or "/um^2/ms"'
+    )
 
 
 class Quantity(float):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from ibfem.mechanisms.reactions import Reaction, Substance
 from ibfem.support.settings import Name, Settings
 from ibfem.units import Micromolar, PerSquareMicrometre, SquareMicrometresPerMillisecond
 
@@ -26,11 +27,11 @@ class Binding:
 
 @dataclass(frozen=True)
 class Transport:
-    """A pump goes from `source` to `target`, and the ions it thereby gives up enter the bath.
+    """A pump goes from `source` to `target`, and the ions it thereby gives up cross its membrane.
 
-    `imports` counts the ions that the same step brings in from the bath. The rate follows their
-    concentrations there by mass action: it is `rate_per_ms` at `measured_outside_mM`, or for an
-    ion that this leaves out, at the scenario's `outside`.
+    `imports` counts the ions that the same step brings in from the bath or the lumen. The rate
+    follows their concentrations there by mass action: it is `rate_per_ms` at `measured_outside_mM`,
+    or for an ion that this leaves out, at the concentration that the scenario states.
     """
 
     source: str
@@ -46,15 +47,18 @@ class Molecule(Settings):
 
     label: Name | None = None
     """Starts the names of its states in the output. The default is the model's name."""
+    region: Name | None = None
 
     def bindings(self) -> Iterable[Binding]:
         raise NotImplementedError(f"{type(self).__name__} must define bindings()")
 
 
 class Buffer(Molecule):
-    """Fills the inside of every membrane. Its fields are the keys of a [[buffers]] table."""
+    """Fills a compartment. Its fields are the keys of a [[buffers]] table."""
 
     concentration: Micromolar
+    compartment: Name | None = None
+    """The membrane that it lies within, or "bath". The default is every cell's cytoplasm."""
     diffusion: SquareMicrometresPerMillisecond = SquareMicrometresPerMillisecond(0)
     valence: int = 0
     """Of a site with nothing bound."""
@@ -63,9 +67,20 @@ class Buffer(Molecule):
 
 
 class Pump(Molecule):
-    """Lines the inside of every membrane. Its fields are the keys of a [[pumps]] table."""
+    """Lines a membrane's cytosolic side. Its fields are the keys of a [[pumps]] table."""
+
+    inner: ClassVar[bool] = False
+    """Whether it is by default on the membranes of lumens, and not on those that face the bath."""
 
     density: PerSquareMicrometre
+    membrane: Name | None = None
 
     def transports(self) -> Iterable[Transport]:
         raise NotImplementedError(f"{type(self).__name__} must define transports()")
+
+    def substances(self) -> Iterable[Substance]:
+        """With `reactions`, in place of bindings and transports, for any other cycle."""
+        return ()
+
+    def reactions(self) -> Iterable[Reaction]:
+        raise NotImplementedError(f"{type(self).__name__} must define bindings(), or reactions()")

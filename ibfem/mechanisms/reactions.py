@@ -85,7 +85,7 @@ class ReactionModel(Settings):
     """The membrane that it lies on."""
     region: Name | None = None
     settle: Annotated[Milliseconds, Positive] | None = None
-    """How long its own species react before the run, with all others as they are stated."""
+    """How long it reacts before the run, well mixed and with the scenario's [species] held."""
 
     def substances(self) -> Iterable[Substance]:
         return ()

@@ -1,70 +1,97 @@
 """Every solute of a scenario in one list, with the reactions among them."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from ibfem.errors import InputError, unknown
-from ibfem.mechanisms.chemistry import Buffer, Pump, Transport
+from ibfem.mechanisms.chemistry import Buffer, Pump
+from ibfem.mechanisms.reactions import ReactionModel
+from ibfem.scenario.chemistry import conservation, molecules, start
+from ibfem.scenario.chemistry.models import Model
+from ibfem.scenario.chemistry.solutes import Derived, Process
+from ibfem.scenario.chemistry.solutes import Solute as Solute
+from ibfem.scenario.chemistry.spaces import STIRRED, Place, Spaces
 from ibfem.scenario.tables import Species
-from ibfem.support.blame import blame
-from ibfem.support.constants import MOLECULES
 from ibfem.support.ions import ion_name
 
 MOST_SOLUTES = 200
-
-
-@dataclass
-class Solute:
-    """A species, or one state of a buffer or pump."""
-
-    name: str
-    valence: int
-    diffusion_um2_per_ms: float
-    inside_mM: float
-    outside_mM: float
-    amplitude: float
-    content: Counter[str]
-    """How much it holds of each conserved thing: species, and kinds of site."""
-    lines_membrane: bool = False
-    """If so, `inside_mM` is an amount per area, in mM um."""
-
-
-@dataclass(frozen=True)
-class Reaction:
-    """Runs at rate * c[source], times the activity of `ion` if there is one; in mM and ms."""
-
-    source: int
-    ion: int | None
-    rate: float
-    change: Mapping[int, int]
-    """Where it happens, for each turn."""
-    to_bath: Mapping[int, int] = field(default_factory=dict)
-    outside: Mapping[int, int] = field(default_factory=dict)
-    """The rate is also multiplied by the bath's mean of each of these solutes, to this power."""
+MOST_REACTIONS = 5000
+_STATIONARY_MS = 1e7
 
 
 class Network:
-    def __init__(self, species: Mapping[str, Species], molecules: Sequence[Buffer | Pump]) -> None:
-        self.species = list(species)
+    """The species come first, then the states of buffers and pumps, then what models bring."""
+
+    def __init__(
+        self,
+        species: Mapping[str, Species],
+        tables: Sequence[Buffer | Pump | ReactionModel],
+        spaces: Spaces | None = None,
+    ) -> None:
+        self.species, self.spaces = list(species), spaces or Spaces.side_by_side(species)
         self.solutes = [
-            Solute(n, s.valence, s.diffusion, s.inside, s.outside, s.amplitude or 0.0, Counter([n]))
+            Solute(n, s.valence, s.diffusion, s.inside, s.outside, s.amplitude or 0.0)
             for n, s in species.items()
         ]
-        self.reactions: list[Reaction] = []
+        self.numbers = {name: i for i, name in enumerate(species)}
+        self.reactions: list[Process] = []
         self.dyes: dict[str, tuple[int, int, float]] = {}
         """By label: the free and the bound solute, and the dissociation constant in uM."""
         self.warnings: list[str] = []
-        for molecule in molecules:
-            self._add(molecule)
-        names = Counter(solute.name for solute in self.solutes)
-        if twice := [name for name, count in names.items() if count > 1]:
-            raise InputError(f"two solutes are named '{twice[0]}'; give one a different label")
+        self._refuse_too_many()
+        self.stated_count = len(self.solutes)
+        """A model uses these solutes in place of its own of the same name."""
+        self._unstated: set[int] = set()
+        self._cycles: list[Process] = []
+        for table in tables:
+            if isinstance(table, Pump) and type(table).bindings is Pump.bindings:
+                self._add_cycle(Model(self, table))
+            elif not isinstance(table, ReactionModel):
+                molecules.add(self, table)
+        self.stated_count = len(self.solutes)
+        self._add([Model(self, table) for table in tables if isinstance(table, ReactionModel)])
+        self.sizes_mM = start.sizes_mM(self)
+        for i, name in enumerate(species):
+            weights = self.moieties.get(name, np.arange(len(self.solutes)) == i)
+            for solute, weight in zip(self.solutes, weights.tolist(), strict=True):
+                solute.content[name] = weight
+        for solute in self.solutes[len(species) :]:
+            starts = {k: mM for p, mM in solute.starts.items() for k in self.spaces.near(p)}
+            solute.inside_mM = starts.get(0, 0.0)
+            solute.outside_mM = starts.get(self.spaces.bath, 0.0)
+
+    def _add_cycle(self, pump: Model) -> None:
+        self._unstated |= pump.bring()
+        self.reactions += (processes := list(pump.processes()))
+        self._cycles += processes
+
+    def _add(self, models: list[Model]) -> None:
+        for model in models:
+            self._unstated |= model.bring()
+        settling = list(self.reactions)
+        for model in models:
+            self.reactions += (processes := list(model.processes()))
+            settling += processes if model.settle_ms else []
+            self._refuse_too_many()
+        conservation.balance_charge(self.solutes, self.reactions, self._unstated)
+        self.moieties = conservation.moieties(self.solutes, self.reactions)
+        """By name, the weights of the solutes in each sum that the reactions conserve."""
+        self.derived: list[Derived] = [each for model in models for each in model.derived()]
+        columns = Counter(each.column for each in self.derived)
+        columns.update(f"{name}_inside_uM" for name in self.numbers)
+        if twice := [name for name, count in columns.items() if count > 1]:
+            raise InputError(f"reactions: two traces would be named '{twice[0]}'; rename one")
+        start.settle(self, self._cycles, _STATIONARY_MS)
+        if longest_ms := max((model.settle_ms for model in models), default=0):
+            start.settle(self, settling, longest_ms)
+
+    def _refuse_too_many(self) -> None:
         if len(self.solutes) > MOST_SOLUTES:
-            raise InputError(f"{len(self.solutes)} solutes exceed the limit of {MOST_SOLUTES}")
+            raise InputError(f"the scenario's solutes exceed the limit of {MOST_SOLUTES}")
+        if len(self.reactions) > MOST_REACTIONS:
+            raise InputError(f"the scenario's reactions exceed the limit of {MOST_REACTIONS}")
 
     def index(self, name: str, user: str) -> int:
         """Of a species that `user` names."""
@@ -72,119 +99,40 @@ class Network:
             raise InputError(f"{user}: {unknown('species', name, self.species)}")
         return self.species.index(ion_name(name))
 
-    def _add(self, molecule: Buffer | Pump) -> None:
-        label, pump = molecule.label or molecule.name, isinstance(molecule, Pump)
-        with blame(molecule, "listing its reactions"):
-            bindings = list(molecule.bindings())
-            transports = list(molecule.transports()) if isinstance(molecule, Pump) else []
-        states: dict[str, int] = {}
-        totals: dict[str, float] = {}
-        first = len(self.reactions)
+    def bring(self, name: str, valence: int, diffusion: float, lines_membrane: bool) -> int:
+        """Add a solute that no membrane passes, and that is nowhere as yet."""
+        if name in self.numbers:
+            raise InputError(f"two solutes are named '{name}'; give one a different label")
+        self.numbers[name], sealed = len(self.solutes), max(s.amplitude for s in self.solutes)
+        self.solutes.append(Solute(name, valence, diffusion, 0.0, 0.0, sealed, lines_membrane))
+        self._refuse_too_many()
+        return self.numbers[name]
 
-        def state(name: str, valence: int, content: Counter[str]) -> Solute:
-            if name not in states:
-                states[name] = len(self.solutes)
-                diffusion = molecule.diffusion if isinstance(molecule, Buffer) else 0.0
-                sealed = max(solute.amplitude for solute in self.solutes)
-                self.solutes.append(
-                    Solute(f"{label}_{name}", valence, diffusion, 0.0, 0.0, sealed, content, pump)
-                )
-            return self.solutes[states[name]]
+    def stated_mM(self, compartment: int) -> np.ndarray:
+        """What fills a compartment evenly at the start: nothing of a membrane or of a region."""
+        values, count = np.zeros(len(self.solutes)), len(self.species)
+        outside = [solute.outside_mM for solute in self.solutes[:count]]
+        values[:count] = outside if compartment == STIRRED else self.spaces.species_mM[compartment]
+        values[count:] = [s.starts.get(Place((compartment,)), 0.0) for s in self.solutes[count:]]
+        return values
 
-        for binding in bindings:
-            ion, site = self.index(binding.ion, label), f"{label}_{binding.free}"
-            if binding.free not in states:
-                totals[site] = binding.sites * _amount(molecule)
-            valence = molecule.valence if isinstance(molecule, Buffer) else 0
-            free = state(binding.free, valence, Counter([site]))
-            content = free.content + self.solutes[ion].content
-            bound = state(binding.bound, free.valence + self.solutes[ion].valence, content)
-            if bound.content != content:
-                raise InputError(
-                    f"{label}: state '{binding.bound}' holds different ions by different routes; "
-                    "list the bindings outward from the empty state"
-                )
-            a, b = states[binding.free], states[binding.bound]
-            self.reactions += [
-                Reaction(a, ion, binding.on_per_uM_ms * 1e3, {a: -1, ion: -1, b: 1}),
-                Reaction(b, None, binding.off_per_ms, {a: 1, ion: 1, b: -1}),
-            ]
-        for step in transports:
-            for name in {step.source, step.target} - set(states):
-                raise InputError(f"{label}: {unknown('state', name, states)}")
-            self._add_transport(label, states[step.source], states[step.target], step)
-        if not bindings or not all(0 <= r.rate < np.inf for r in self.reactions[first:]):
-            raise InputError(f"{label} needs a binding, and rates that are finite and not negative")
-        for site, total in totals.items():
-            self._settle(site, total)
-        if isinstance(molecule, Buffer) and molecule.dye:
-            site_of = bindings[0]
-            if not site_of.on_per_uM_ms:
-                raise InputError(f"{label} binds nothing, so it cannot be a dye; give an on rate")
-            affinity = site_of.off_per_ms / site_of.on_per_uM_ms
-            self.dyes[label] = states[site_of.free], states[site_of.bound], affinity
+    @property
+    def made(self) -> set[int]:
+        """The species that reactions make or take, so that no total limits them."""
+        return {i for i, name in enumerate(self.species) if name not in self.moieties}
 
-    def _add_transport(self, label: str, source: int, target: int, step: Transport) -> None:
-        before, after = self.solutes[source].content, self.solutes[target].content
-        if after - before:
-            raise InputError(f"{label}: a transport can only give up ions; bind them by a Binding")
-        to_bath = Counter({self.index(ion, label): n for ion, n in (before - after).items()})
-        change = Counter({source: -1})
-        change[target] += 1
-        measured = {self.index(ion, label): mM for ion, mM in step.measured_outside_mM.items()}
-        rate, outside = step.rate_per_ms, Counter[int]()
-        for ion, count in step.imports.items():
-            i = self.index(ion, label)
-            change[i] += count
-            to_bath[i] -= count
-            if count > 0:
-                rate /= (measured.get(i) or self._stated_bath_mM(label, step, i)) ** count
-                outside[i] += count
-        if measured.keys() - outside.keys() or not all(0 < c < np.inf for c in measured.values()):
-            raise InputError(
-                f"{label}: measured_outside_mM takes only ions that the transport imports, each "
-                f"above zero, not {dict(step.measured_outside_mM)}"
-            )
-        self.reactions.append(Reaction(source, None, rate, change, to_bath, outside))
+    def homes(self, i: int) -> set[int]:
+        """The compartments that a solute is in."""
+        if i < len(self.species):
+            return {*range(len(self.spaces.sides)), self.spaces.bath}
+        return {k for place in self.solutes[i].starts for k in self.spaces.near(place)}
 
-    def _stated_bath_mM(self, label: str, step: Transport, i: int) -> float:
-        """Where the rate is taken to hold, for an imported ion of which the plugin does not say."""
-        ion = self.solutes[i]
-        fix = "give its Transport the measured_outside_mM at which its rate holds"
-        if ion.outside_mM == 0:
-            raise InputError(
-                f"{label} imports {ion.name}, but the bath has none; add some, or {fix}"
-            )
-        if step.source == step.target and ion.outside_mM <= ion.inside_mM:
-            self.warnings.append(
-                f"{label} leaks {ion.name} in at its full rate, from a bath of {ion.outside_mM:g} "
-                f"mM to {ion.inside_mM:g} mM inside; {fix}"
-            )
-        return ion.outside_mM
-
-    def _settle(self, site: str, total: float) -> None:
-        """Share `total` among one site's states as they are at the stated concentrations."""
-        members = [i for i, solute in enumerate(self.solutes) if site in solute.content]
-        flow = np.zeros((len(members), len(members)))
-        for reaction in self.reactions:
-            if reaction.source in members:
-                ion = 1 if reaction.ion is None else self.solutes[reaction.ion].inside_mM
-                bath = (self.solutes[i].outside_mM ** n for i, n in reaction.outside.items())
-                rate = reaction.rate * ion * math.prod(bath)
-                change = np.array([reaction.change.get(i, 0) for i in members])
-                flow[:, members.index(reaction.source)] += rate * change
-        flow[0] = 1
-        shares = np.linalg.lstsq(flow, np.eye(len(members))[0], rcond=None)[0]
-        for i, share in zip(members, shares, strict=True):
-            self.solutes[i].inside_mM = total * max(float(share), 0.0)
-
-
-def _amount(molecule: Buffer | Pump) -> float:
-    """Checked here, as a plugin that gives a field a default loses the base class's checks."""
-    amount = molecule.concentration if isinstance(molecule, Buffer) else molecule.density
-    if amount <= 0 or (isinstance(molecule, Buffer) and molecule.diffusion < 0):
-        raise InputError(
-            f"{molecule.label or molecule.name}: its amount must be above zero, and its diffusion "
-            "cannot be negative; to do without it, remove its table"
+    def is_confined(self, i: int, place: Place) -> bool:
+        """Whether all of a solute is in this place at the start, and can only be there."""
+        starts = self.solutes[i].starts
+        return bool(starts) and all(
+            own.members[0] in place.members
+            and own.surface == place.surface
+            and place.region in (None, own.region)
+            for own in starts
         )
-    return amount / (1e3 if isinstance(molecule, Buffer) else MOLECULES)

@@ -1,8 +1,10 @@
-"""The account of every conserved quantity: a species, bound or free, or a kind of site.
+"""The account of every conserved quantity: each moiety, such as an ion bound or free.
 
 Each step ends by rescaling the solutes to close their balance, so their totals alone would prove
 nothing. The audit takes that rescaling back out, and reports what the solve itself lost or gained.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -29,37 +31,59 @@ class ConservationAudit:
     )
 
     def __init__(self, network: Network, electrolyte: Electrolyte, within: np.ndarray) -> None:
-        self._electrolyte, solutes = electrolyte, network.solutes
-        self.names = list(dict.fromkeys(name for solute in solutes for name in solute.content))
-        self._content = np.array([[s.content[name] for s in solutes] for name in self.names])
+        self._electrolyte, self._solutes = electrolyte, [solute.name for solute in network.solutes]
+        # The species come first, for what is supplied of them, even if reactions make them.
+        alone = dict(zip(network.species, np.eye(len(network.solutes)), strict=False))
+        accounts = alone | network.moieties
+        self._content = np.array(list(accounts.values()))
+        self._conserved = np.array([name in network.moieties for name in accounts])
+        self.names = list(accounts)
         self._everywhere = electrolyte.region(within)
         self._inner = slice(np.count_nonzero(electrolyte.partition.number >= 0))
-        self.initial = self.most = self._totals()
-        self.supplied, self.rescaled = np.zeros((2, len(self.names)))
+        self.initial, self.most = self._totals()
+        self.supplied, self.rescaled = np.zeros((2, len(accounts)))
         """Since the start: from outside the domain, and by closing the balance."""
-        self.mass_error = np.zeros(len(self.names))
+        self.mass_error = np.zeros(len(accounts))
         """The most that the totals have been off, without the rescaling."""
-        self.step_defect = np.zeros(len(self.names))
+        self.step_defect = np.zeros(len(accounts))
         """The most that one step's rescaling had to make up for."""
         self.steps = 0
         self.least_mM = float(electrolyte.c[:, self._inner].min(initial=np.inf))
 
-    def _totals(self) -> np.ndarray:
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each moiety's, and the size of its terms, some of which may be negative."""
         e = self._electrolyte
-        return self._content @ e.partition.sum(self._everywhere.local_sums(e.c))
+        amounts = e.partition.sum(self._everywhere.local_sums(e.c))
+        return self._content @ amounts, abs(self._content) @ amounts
 
     def record(self, rates: Rates, dt: float) -> None:
-        totals, rescaled = self._totals(), dt * self._content @ rates["rescaled"]
+        (totals, sizes), rescaled = self._totals(), dt * self._content @ rates["rescaled"]
         self.supplied = self.supplied + dt * self._content @ rates["supplied"]
         self.rescaled = self.rescaled + rescaled
         error = abs(totals - self.rescaled - self.initial - self.supplied)
-        self.most = np.maximum(self.most, totals)
+        self.most = np.maximum(self.most, sizes)
         scale = np.maximum(self.most, np.finfo(float).tiny)
         self.mass_error = np.maximum(self.mass_error, error / scale)
         self.step_defect = np.maximum(self.step_defect, abs(rescaled) / scale)
         self.steps += 1
         least = self._electrolyte.c[:, self._inner].min(initial=np.inf)
         self.least_mM = min(self.least_mM, float(least))
+
+    def _by_name(self, values: np.ndarray) -> dict[str, Any]:
+        rows = zip(self.names, values.tolist(), self._conserved, strict=True)
+        return {name: value for name, value, conserved in rows if conserved}
+
+    def report(self) -> dict[str, Any]:
+        """For run.json. It spells out each moiety that is more than one solute."""
+        moieties = {
+            name: {solute: n for solute, n in zip(self._solutes, weights, strict=True) if n}
+            for name, weights in self._by_name(self._content.round(9)).items()
+        }
+        return {
+            "mass_error": self._by_name(self.mass_error),
+            "mass_error_per_step": self._by_name(self.step_defect),
+            "moieties": {name: weights for name, weights in moieties.items() if len(weights) > 1},
+        }
 
     def leaks(self, tolerance: float) -> list[str]:
         """Warnings of errors too large and too steady to come from the solver's tolerance."""
@@ -68,6 +92,6 @@ class ConservationAudit:
             f"{name} is not conserved: the steps lost or gained {error:.2g} of it before its total "
             f"was restored, and the tolerance allows {bound:.2g}. Do not trust this run; lower "
             "solver.tolerance, and if the figure stays, report it as a fault"
-            for name, error in zip(self.names, self.mass_error, strict=True)
+            for name, error in self._by_name(self.mass_error).items()
             if error > bound
         ]

@@ -1,6 +1,6 @@
 """What the kernels smooth away near an open pore, put back into the readings. It holds no mass."""
 
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ibfem.fem.readings.plume import Buffering, Distances
 from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.cut.kernel import in_sight, sigma_um
 from ibfem.geometry.cut.locating import locate
+from ibfem.scenario.chemistry.planning import volume_shares
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.thin.layout import Ghk, Ohmic, Pore, ThinLayout
 from ibfem.support.constants import PICOAMPERES
@@ -56,6 +57,21 @@ def _neighbours(
     return pairs.where(np.concatenate(seen)[look])
 
 
+def _by_compartment(
+    layout: ThinLayout, points_um: np.ndarray, pores: np.ndarray, reach_um: float
+) -> Pairs:
+    """A plume stays on the cytosol's side of its membrane."""
+    footprints = [pore.footprint for pore in layout.pores] + layout.probes
+    homes = layout.cells.membrane[[footprint.nodes[0] for footprint in footprints]]
+    found = []
+    for k in np.unique(homes[pores]):
+        here = np.flatnonzero(homes == k)
+        own = np.flatnonzero(np.isin(here, pores))
+        pairs = _neighbours(layout.within(k)[0], points_um[here], own, reach_um)
+        found.append((here[pairs.pore], here[pairs.reader], pairs.distance_um))
+    return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+
+
 def _curvature_per_um(cells: CutCells, pore: Pore, site_um: np.ndarray, sigma: float) -> float:
     """Of a wall that would leave as little of the pore's Gaussian in the cytoplasm."""
     nodes = pore.footprint.nodes
@@ -73,8 +89,15 @@ class _Ion:
     ) -> None:
         self.plan, self.solute, self.pairs = plan, solute, pairs
         self.pores, self.source = np.unique(pairs.pore, return_inverse=True)
-        self.sigma_um, self.buffering = sigmas_um[self.pores], Buffering(plan.network, solute)
         pores, solutes = [layout.pores[k] for k in self.pores], plan.network.solutes
+        mouths = [pore.footprint.nodes[pore.footprint.shares.argmax()] for pore in pores]
+        within = cache(lambda place: volume_shares(plan, layout, place)[mouths])
+        self.sigma_um = sigmas_um[self.pores]
+        self.buffering = Buffering(plan.network, solute, within)
+        across = [plan.across(k)[solute] for k in range(len(plan.bodies))]
+        sides = [across[channel.membrane] for channel in plan.channels]
+        self.stated_uM = 1e3 * np.array([ion.inside_mM for ion in sides])
+        self._outside_mM = np.array([ion.outside_mM for ion in sides])[self.pores]
         sensor_um = np.array([pore.sensor_um for pore in pores])[self.source]
         true_um = np.where(pairs.distance_um < MOUTH_UM, sensor_um, pairs.distance_um)
         near = pairs.distance_um < np.maximum(PROMPT_SIGMAS * sigmas_um[pairs.pore], PROMPT_UM)
@@ -105,7 +128,7 @@ class _Ion:
         """Each pore's outflow, but for terms that do not depend on the voltage."""
         plan, ion = self.plan, self.plan.network.solutes[self.solute]
         energy = ion.valence * voltage_mV / plan.thermal_mV
-        ghk = c_mM[:, self.solute] / exprel(-energy) - ion.outside_mM / exprel(energy)
+        ghk = c_mM[:, self.solute] / exprel(-energy) - self._outside_mM / exprel(energy)
         return (self._permeability * ghk + self._conductance * voltage_mV) / plan.thickness_um
 
 
@@ -163,7 +186,7 @@ class Nanodomains:
         points_um = np.array(points + [probe.position_um for probe in plan.probes])
         sigmas_um = sigma_um(layout.cells.grid, points_um)
         reach_um = max(REACH_SIGMAS * sigmas_um[pores].max(), PROMPT_UM)
-        pairs = _neighbours(layout.cells, points_um, pores, reach_um)
+        pairs = _by_compartment(layout, points_um, pores, reach_um)
         pairs = pairs.where(np.isin(pairs.reader, pores) | (pairs.reader >= len(layout.pores)))
         for i in sorted({i for k in pores for i in layout.pores[k].species}):
             passes = np.array([i in pore.species for pore in layout.pores])
@@ -186,7 +209,8 @@ class Sharpened:
         outflow: np.ndarray,
         levels: np.ndarray,
     ) -> None:
-        self.near, self._levels, self._smooth_uM = nanodomains.near, levels.copy(), smooth_uM
+        self.near, self._levels, self.smooth_uM = nanodomains.near, levels.copy(), smooth_uM
+        self.outflow = outflow
         self._plumes = {
             i: _Plumes(ion, smooth_uM, voltage_mV, outflow) for i, ion in nanodomains.ions.items()
         }
@@ -204,6 +228,5 @@ class Sharpened:
         plumes, near, count = self._plumes[solute], self.near[solute], len(self._levels)
         now, then = plumes.prompt_uM(voltage_mV)
         gone = np.bincount(near.reader, self._levels[near.pore] * now, count)
-        stated_uM = 1e3 * plumes.ion.plan.network.solutes[solute].inside_mM
-        least = np.minimum(self._smooth_uM[:count, solute], stated_uM)
+        least = np.minimum(self.smooth_uM[:count, solute], plumes.ion.stated_uM)
         return np.maximum(self.inside_uM[:count, solute] - gone, least), then

@@ -13,14 +13,18 @@ The trapezoidal rule in log t gives the integral to five digits with nodes that 
 exponentials then follow by squaring, which repeated or complex eigenvalues do not trouble.
 """
 
+from collections.abc import Callable
 from functools import cache
 from math import log
+from typing import Any
 
 import numpy as np
 
 from ibfem.geometry.cut.kernel import SIGMA_CELLS
+from ibfem.scenario.chemistry.spaces import Place
 from ibfem.scenario.network import Network
 
+_FOREVER_MS = 1e10
 _SPREADS = 2.0 ** np.arange(-17, 17)
 """The nodes t, over the kernel's variance."""
 _LOG_DISTANCES = np.linspace(log(0.02), log(150.0), 400)
@@ -77,48 +81,64 @@ class Distances:
 
 
 class Buffering:
-    """One ion, and all that binds it or competes with it. Pumps are too slow to count."""
+    """One ion, and all that binds it or competes with it by mass action of first or second order.
 
-    def __init__(self, network: Network, ion: int) -> None:
-        solutes = network.solutes
-        bindings = [r for r in network.reactions if not solutes[r.source].lines_membrane]
+    What lines a membrane is too slow to count. `within` says which of the sources lie in a place.
+    """
+
+    def __init__(
+        self, network: Network, ion: int, within: Callable[[Place], Any] = lambda place: True
+    ) -> None:
+        solutes, bindings = network.solutes, []
+        for r in network.reactions:
+            simple = sorted(r.orders.values()) in ([1], [2], [1, 1])
+            if simple and not (r.law or r.place.surface) and np.any(within(r.place)):
+                bindings.append(r)
         linked = {ion}
-        while more := {i for r in bindings if linked & set(r.change) for i in r.change} - linked:
+        while (
+            more := {
+                i for r in bindings if linked & r.change.keys() for i in (*r.change, *r.orders)
+            }
+            - linked
+        ):
             linked |= more
         diffusion = np.array([solute.diffusion_um2_per_ms for solute in solutes])
         self._solutes = [ion, *sorted(linked - {ion}, key=lambda i: (not diffusion[i], i))]
         self._diffusion = diffusion[[i for i in self._solutes if diffusion[i]]]
-        self.buffered = len(linked) > 1
+        bindings = [r for r in bindings if linked & r.change.keys()]
+        self.buffered = bool(bindings)
 
-        # The Jacobian is linear in (1, c). The first set has the mobile buffers alone.
-        size, place = len(linked), {i: n for n, i in enumerate(self._solutes)}
-        terms = np.zeros((2, 1 + size, size, size))
-        for r in (r for r in bindings if r.source in linked):
-            sets, source = slice(0 if diffusion[r.source] else 1, 2), place[r.source]
+        # The Jacobian is linear in (1, c), and has a part for each place.
+        size, number = len(linked), {i: n for n, i in enumerate(self._solutes)}
+        places = list(dict.fromkeys(r.place for r in bindings))
+        self._within = [np.reshape(within(place), (-1, 1)) for place in places]
+        terms = np.zeros((len(places), 1 + size, size, size))
+        for r in bindings:
+            factors = [number[i] for i, power in r.orders.items() for _ in range(int(power))]
             for i, count in r.change.items():
-                if r.ion is None:
-                    terms[sets, 0, place[i], source] += count * r.rate
-                else:
-                    terms[sets, 1 + place[r.ion], place[i], source] += count * r.rate
-                    terms[sets, 1 + source, place[i], place[r.ion]] += count * r.rate
-        self._terms = terms.reshape(2, 1 + size, -1)
+                for n, by in enumerate(factors):
+                    other = 1 + factors[1 - n] if len(factors) > 1 else 0
+                    terms[places.index(r.place), other, number[i], by] += count * r.constant
+        self._terms = terms.reshape(len(places), 1 + size, size * size)
 
-    def _jacobians(self, c_mM: np.ndarray, immobile: bool) -> np.ndarray:
-        terms, size = self._terms[int(immobile)], len(self._solutes)
-        return (terms[0] + c_mM[:, self._solutes].clip(0) @ terms[1:]).reshape(-1, size, size)
+    def _loss(self, c_mM: np.ndarray, per_ms: float) -> np.ndarray:
+        """The mobile solutes' loss in a step of 1 / `per_ms`, with the others eliminated."""
+        size, m, c = len(self._solutes), len(self._diffusion), c_mM[:, self._solutes].clip(0)
+        jacobian = np.zeros((len(c), size * size))
+        for within, terms in zip(self._within, self._terms, strict=True):
+            jacobian += within * (terms[0] + c @ terms[1:])
+        loss = per_ms * np.eye(size) - jacobian.reshape(-1, size, size)
+        if m < size:
+            loss = loss[:, :m] - loss[:, :m, m:] @ np.linalg.solve(loss[:, m:, m:], loss[:, m:])
+        return loss[:, :, :m]
 
     def steady(self, c_mM: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
         """free(t) [source, node] at concentrations [source, solute]. What cannot move is full."""
-        mobile = len(self._diffusion)
-        return self._free(-self._jacobians(c_mM, False)[:, :mobile, :mobile], sigma_um)
+        return self._free(self._loss(c_mM, 1 / _FOREVER_MS), sigma_um)
 
     def after(self, step_ms: float, c_mM: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
         """The same for what one implicit step builds up."""
-        loss, m = np.eye(len(self._solutes)) / step_ms, len(self._diffusion)
-        loss = loss - self._jacobians(c_mM, True)
-        if m < len(self._solutes):
-            loss = loss[:, :m] - loss[:, :m, m:] @ np.linalg.solve(loss[:, m:, m:], loss[:, m:])
-        return self._free(loss[:, :, :m], sigma_um)
+        return self._free(self._loss(c_mM, 1 / step_ms), sigma_um)
 
     def _free(self, loss: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
         first = loss * (_SPREADS[0] * sigma_um[:, None, None] ** 2 / self._diffusion[:, None])

@@ -45,7 +45,7 @@ class Sweep:
         self._old, self._dt, self._electrodes = old, dt, electrodes
         self.terms: list[Source] = [*self.sources, *electrodes]
         for source in self.sources:
-            source.end_ms = self.end_ms  # type: ignore[attr-defined, unused-ignore]
+            source.end_ms = self.end_ms
             if source.begin(old, dt):
                 self._jacobians.drift_kT = np.inf
 

@@ -1,117 +1,140 @@
-"""Buffers and pumps as sources in the transport equations, by mass action."""
+"""A network's processes as one source in the transport equations."""
 
 from collections.abc import Iterator
-from math import prod
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from ibfem.fem.kernels import pointer
+from ibfem.fem.chemistry.places import Places
+from ibfem.fem.chemistry.turns import MassAction, Pointwise, Weights
 from ibfem.fem.sources.source import Rates, Slope, Source
-from ibfem.fem.space.electrolyte import Electrolyte
-from ibfem.fem.space.region import Region
-from ibfem.scenario.network import Network, Reaction
+from ibfem.scenario.chemistry.spaces import STIRRED
+from ibfem.scenario.network import Network
 
-# Next to nothing is left to react above this, and a closing channel would make it very stiff.
-_HIGHEST_KT = 5.0
 _TRACE = 1e-6
-_LINING_UM = 0.05  # about the depth over which a pump is spread
+
+Term = MassAction | Pointwise
+
+
+class _Everywhere(Places):
+    """For a membrane that gives no places of its own."""
+
+    def __init__(self, network: Network, electrolyte: Any, bath: Any) -> None:
+        super().__init__(SimpleNamespace(network=network), electrolyte)  # type: ignore[arg-type]
+        self.bath = bath
+
+    def _share(self, place: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    bulk = _share  # type: ignore[assignment]
 
 
 class Reactions(Source):
-    """An ion binds by its activity c exp(barrier), so a barrier's flank shifts no equilibrium.
-
-    Pumps exchange ions with `bath`; without one, with a stirred bath as the scenario states it.
-    """
-
-    def __init__(self, network: Network, electrolyte: Electrolyte, bath: Region | None) -> None:
-        self._reactions, self.electrolyte, self._bath = network.reactions, electrolyte, bath
-        self._everywhere = electrolyte.region(np.ones(electrolyte.partition.size, bool))
-        self._outside_mM = np.array([solute.outside_mM for solute in network.solutes])
-        self.solutes = {i for r in self._reactions for i in (*r.change, *r.to_bath)}
-        self._making = {
-            i: [(k, r.change[i]) for k, r in enumerate(self._reactions) if r.change.get(i)]
-            for i in self.solutes
-        }
-        self._pumping = [k for k, r in enumerate(self._reactions) if r.to_bath]
-        self._constants = [reaction.rate for reaction in self._reactions]
+    def __init__(self, network: Network, places: Any, bath: Any = None) -> None:
+        if not isinstance(places, Places):
+            places = _Everywhere(network, places, bath)
+        self._network, self._places, self._bath = network, places, places.bath
+        self.electrolyte, spaces = places.electrolyte, network.spaces
+        self._bath_mM = network.stated_mM(spaces.bath)
+        self._weights = Weights(network, places)
+        self._terms: list[Term] = []
+        self._making: dict[int, list[tuple[Term, float, float]]] = {}
+        for process in network.reactions:
+            beyond = process.change_beyond or process.orders_beyond
+            if MassAction.suits(process) and not (beyond and places.crossings(process.place)):
+                term: Term = MassAction(process, places, self._weights, self._bath_mM)
+            else:
+                term = Pointwise(process, network, places, self._bath_mM)
+            self._terms.append(term)
+            for i in process.net_change:
+                counts = process.change.get(i, 0), process.change_beyond.get(i, 0)
+                self._making.setdefault(i, []).extend([(term, *counts)] * any(counts))
+        self.solutes = self._making.keys()
+        self._pointwise = [term for term in self._terms if isinstance(term, Pointwise)]
+        self._crossing = [term for term in self._terms if term.process.change_beyond]
+        self._pumping = [t for t in self._crossing if spaces.bath in spaces.beyond(t.process.place)]
+        self._read_in_bath = sorted({i for each in network.reactions for i in each.orders_beyond})
         self._pumped = np.zeros(len(network.solutes))
-        self.barriers_moved()
+        self._bulks = {each.compartment: places.bulk(each.compartment) for each in network.derived}
 
     def barriers_moved(self) -> None:
-        barriers, ions = self.electrolyte.barriers, {r.ion for r in self._reactions}
-        self._activity = {
-            i: np.exp(np.minimum(barriers[i], _HIGHEST_KT))
-            for i in ions
-            if i is not None and self._bath
-        }
+        self._weights.barriers_moved()
+        for term in self._pointwise:
+            term.barriers_moved()
+
+    def begin(self, old: np.ndarray, dt: float) -> bool:
+        for term in self._pointwise:
+            term.time_ms = self.end_ms
+        return False
 
     def update(self) -> None:
-        if not self._pumping:
-            return
-        e, outside = self.electrolyte, self._outside_mM
-        for i in {i for r in self._reactions for i in r.outside} if self._bath else ():
-            outside[i] = max(self._bath.means(e.state[i])[0], 0.0)  # type: ignore[union-attr]
-        self._pumped = np.zeros(len(outside))
-        for k in self._pumping:  # a transport is of first order in the pump's state
-            r = self._reactions[k]
-            self._constants[k] = r.rate * prod(outside[i] ** n for i, n in r.outside.items())
-            turns = self._constants[k] * self._everywhere.local_sums(e.state[r.source])[0]
-            for i, count in r.to_bath.items():
-                self._pumped[i] += count * turns
-        e.partition.sum(self._pumped)
-
-    def _add_turns(self, k: int, out: np.ndarray, factor: float) -> None:
-        state, reaction = self.electrolyte.state, self._reactions[k]
-        ion = None if reaction.ion is None else state[reaction.ion]
-        arrays = state[reaction.source], ion, self._activity.get(reaction.ion), out  # type: ignore[arg-type]
-        lib = self.electrolyte.partition.lib
-        lib.add_product(len(out), factor * self._constants[k], *map(pointer, arrays))
+        e = self.electrolyte
+        if self._bath:
+            for i in self._read_in_bath:
+                self._bath_mM[i] = max(self._bath.means(e.state[i])[0], 0.0)
+        if self._pumping:
+            self._pumped = np.zeros(len(self._pumped))
+            for term in self._pumping:
+                turns = term.total()
+                for i, count in term.process.change_beyond.items():
+                    self._pumped[i] += count * turns
+            e.partition.sum(self._pumped)
 
     def add_gain(self, i: int, out: np.ndarray, factor: float) -> None:
-        for k, count in self._making[i]:
-            self._add_turns(k, out, factor * count)
+        for term, near, far in self._making[i]:
+            term.add(out, factor * near, factor * far)
         if self._bath and self._pumped[i]:
             self._bath.adjust(out, shift=factor * self._pumped[i] / self._bath.volume)
 
     def add_charge(self, out: np.ndarray, dt: float) -> None:
-        """Binding makes none."""
+        """Only what crosses a membrane moves any."""
         z = self.electrolyte.valences
-        for k in self._pumping:
-            charge = sum(z[i] * count for i, count in self._reactions[k].change.items())
-            self._add_turns(k, out, dt * charge)
+        for term in self._crossing:
+            if charge := sum(z[i] * count for i, count in term.process.change_beyond.items()):
+                term.add(out, -dt * charge, dt * charge)
         if self._bath and self._pumping:
             self._bath.adjust(out, shift=dt * (z @ self._pumped) / self._bath.volume)
 
-    def _derivatives(self, reaction: Reaction) -> Iterator[tuple[int, np.ndarray]]:
-        c, ion = self.electrolyte.c, reaction.ion
-        if ion is None:
-            yield reaction.source, np.ones(c.shape[1])
-        else:
-            yield reaction.source, c[ion] * self._activity.get(ion, 1.0)
-            yield ion, c[reaction.source] * self._activity.get(ion, 1.0)
-
     def slopes(self) -> Iterator[Slope]:
-        for reaction, constant in zip(self._reactions, self._constants, strict=True):
-            for by, derivative in self._derivatives(reaction):
-                for i, count in reaction.change.items():
+        sums: dict[tuple[int, int, bool], np.ndarray] = {}
+        for term in self._terms:
+            process = term.process
+            for beyond, by, derivative in term.derivatives():
+                for i, count in (process.change_beyond if beyond else process.change).items():
                     if count:
-                        yield Slope(i, by, count * constant * derivative, not reaction.to_bath)
+                        key = i, by, not process.change_beyond
+                        sums[key] = sums.get(key, 0.0) + count * derivative
+        return (Slope(i, by, values, closed) for (i, by, closed), values in sums.items())
 
     def rates(self) -> Rates:
-        return {"pumped": self._pumped} | ({} if self._bath else {"supplied": -self._pumped})
+        stirred = self._network.spaces.bath == STIRRED
+        stirred |= isinstance(self._places, _Everywhere) and not self._bath
+        return {"pumped": self._pumped} | ({"supplied": -self._pumped} if stirred else {})
+
+    def derived_uM(self, time_ms: float) -> list[float]:
+        """The network's own traces."""
+        e, places, solutes = self.electrolyte, self._places, self._network.solutes
+        means = {k: bulk.means(e.c) for k, bulk in self._bulks.items()}
+        values = []
+        for each in self._network.derived:
+            c = {i: means[each.compartment][i] for i in each.reads}
+            for i in (i for i in c if solutes[i].lines_membrane):
+                amounts = np.array([e.c[i], places.share(places.lined(i))])
+                c[i] = np.divide(
+                    *e.partition.sum(amounts @ (e.assembler.volumes * e.partition.is_owned))
+                )
+            values.append(float(each.law(c, {}, time_ms)))
+        return values
+
+    def fault(self, dt: float) -> str | None:
+        """After a step has failed: the rate law that is to blame, if one is."""
+        faults = (f"{t.process.name}: {why}" for t in self._pointwise if (why := t.fault(dt)))
+        return next(
+            filter(None, self.electrolyte.partition.comm.allgather(next(faults, None))), None
+        )
 
 
 def trace_mM(network: Network) -> np.ndarray:
-    """For each solute, the concentration below which errors count absolutely.
-
-    A bound state may start empty, so it takes the scale of its whole site.
-    """
-    sites = [s.content.keys() - network.species or s.content.keys() for s in network.solutes]
-    highest = [
-        max(s.inside_mM / (_LINING_UM if s.lines_membrane else 1), s.outside_mM)
-        for s in network.solutes
-    ]
-    kin = [
-        [mM for mM, other in zip(highest, sites, strict=True) if other == site] for site in sites
-    ]
-    return np.array([_TRACE * (max(each) or 1.0) for each in kin])
+    """For each solute, the concentration below which errors count absolutely."""
+    return _TRACE * network.sizes_mM

@@ -37,7 +37,8 @@ def check(plan: "Plan") -> None:
     low, high = (min(known), max(known)) if None not in ends else (-10.0, 10.0)
 
     supplied = {i for channel in plan.channels for i in channel.species}
-    supplied |= {i for reaction in network.reactions for i in reaction.to_bath}
+    supplied |= {i for reaction in network.reactions for i in reaction.change_beyond}
+    supplied |= network.made
     brought = [0.0] * len(ions)  # into the cell, in mM um^3
     stimuli = Stimuli(scenario, network)
     for index in range(0 if scenario.reservoirs else min(plan.steps, _MOST_STEPS)):

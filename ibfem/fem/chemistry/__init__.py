@@ -1,0 +1,1 @@
+"""Where a network's processes run on a mesh, and how fast."""

@@ -1,0 +1,208 @@
+"""One process on a mesh: how often it turns at each node, and how that follows the solutes.
+
+Within a barrier a solute reacts by its activity c exp(barrier), and the rate is thinned as its most
+sealed solute is. So a barrier's flank shifts no equilibrium.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ibfem.fem.chemistry.places import Places
+from ibfem.fem.kernels import ffi, pointer
+from ibfem.scenario.chemistry.solutes import Process
+from ibfem.scenario.chemistry.spaces import Place
+from ibfem.scenario.network import Network
+
+# Next to nothing is left to react above this, and a closing channel would make it very stiff.
+_HIGHEST_KT = 5.0
+_NUDGE = 1e-7
+
+Derivative = tuple[bool, int, np.ndarray]
+"""Whether it is beyond the membrane, the solute, and the change in turns a volume at each node."""
+
+
+def _most_sealed(network: Network, process: Process) -> int:
+    return max((*process.change, *process.orders), key=lambda i: (network.solutes[i].amplitude, i))
+
+
+class Weights:
+    """Factors on mass action, which processes share."""
+
+    def __init__(self, network: Network, places: Places) -> None:
+        self._network, self._places = network, places
+        self._arrays: dict[Any, np.ndarray] = {}
+
+    def of(self, process: Process) -> np.ndarray | None:
+        network, places = self._network, self._places
+        place: Place | None = process.place
+        if process.confined:  # a reactant keeps it within its place
+            lining = [i for i in process.orders if network.solutes[i].lines_membrane]
+            place = places.lined(lining[0]) if lining else None
+        shares: dict[Place, float] = {place: 1} if place else {}
+        activities: dict[int, float] = {}
+        powers = [*process.orders.items()]
+        powers += [] if process.place.surface else [(_most_sealed(network, process), -1)]
+        for i, power in powers:
+            if network.solutes[i].lines_membrane:
+                shares[places.lined(i)] = shares.get(places.lined(i), 0) - power
+            elif places.bath:
+                row = min(i, len(network.species))  # all but the species have one barrier
+                activities[row] = activities.get(row, 0) + power
+        key = tuple(tuple((k, n) for k, n in each.items() if n) for each in (shares, activities))
+        if any(key) and key not in self._arrays:
+            self._arrays[key] = self._made(*key)
+        return self._arrays.get(key)
+
+    def _made(self, shares: Any, activities: Any) -> np.ndarray:
+        e = self._places.electrolyte
+        weight = np.ones(e.partition.size)
+        for place, power in shares:
+            share = self._places.share(place)
+            weight *= np.power(share, power, out=np.zeros_like(share), where=share > 0)
+        for row, power in activities:
+            weight *= np.exp(power * np.minimum(e.barriers[row], _HIGHEST_KT))
+        return weight
+
+    def barriers_moved(self) -> None:
+        for key, array in self._arrays.items():
+            if any(row < len(self._network.species) for row, _ in key[1]):
+                array[:] = self._made(*key)
+
+
+class MassAction:
+    """Of whole orders, with at most the bath's mean beyond it: products of whole fields, in C."""
+
+    def __init__(self, process: Process, places: Places, weights: Weights, bath_mM: np.ndarray):
+        self.process, self._electrolyte, self._bath_mM = process, places.electrolyte, bath_mM
+        self._factors = [i for i, power in process.orders.items() for _ in range(int(power))]
+        self._weight = weights.of(process)
+        self._rest = [pointer(self._weight), ffi.NULL, ffi.NULL]
+
+    @staticmethod
+    def suits(process: Process) -> bool:
+        whole = all(power == int(power) for power in process.orders.values())
+        return whole and not process.law and 1 <= sum(process.orders.values()) <= 2
+
+    def _constant(self) -> float:
+        constant = self.process.constant
+        for i, power in self.process.orders_beyond.items():
+            constant *= self._bath_mM[i] ** power
+        return constant
+
+    def add(self, out: np.ndarray, near: float, far: float = 0.0) -> None:
+        """out += near * the turns a volume. The caller sees to the bath."""
+        if near:
+            e = self._electrolyte
+            arrays = [e.solute(i).pointers[-1] for i in self._factors] + self._rest
+            e.partition.lib.add_product(
+                len(out), near * self._constant(), *arrays[:3], pointer(out)
+            )
+
+    def total(self) -> float:
+        """This rank's turns."""
+        e = self._electrolyte
+        self.add(turns := np.zeros(e.partition.size), 1.0)
+        return float(turns * e.partition.is_owned @ e.assembler.volumes)
+
+    def derivatives(self) -> Iterator[Derivative]:
+        e = self._electrolyte
+        weight = np.ones(e.partition.size) if self._weight is None else self._weight
+        for n, i in enumerate(self._factors):
+            other = e.state[self._factors[1 - n]] if len(self._factors) > 1 else 1.0
+            yield False, i, self._constant() * weight * other
+
+
+class Pointwise:
+    """Any other, at the nodes of its place or at the faces of its membrane. Every rank calls it."""
+
+    def __init__(self, process: Process, network: Network, places: Places, bath_mM: np.ndarray):
+        self.process, self._network, self._places = process, network, places
+        self._electrolyte = e = places.electrolyte
+        self._bath_mM, self.time_ms, self._far = bath_mM, 0.0, None
+        beyond = process.change_beyond or process.orders_beyond
+        if beyond and (faces := places.crossings(process.place)):
+            self._near, self._far = faces.near, faces.far
+            self._shares = [faces.area / e.assembler.volumes[side] for side in faces[:2]]
+        else:
+            share = places.share(process.place)
+            self._near = np.flatnonzero(share)
+            self._shares = [share[self._near]]
+        self._counted = (e.assembler.volumes * e.partition.is_owned)[self._near] * self._shares[0]
+        self._per_mM: dict[int, Any] = {
+            i: 1 / places.share(places.lined(i))[self._near]
+            for i in process.orders
+            if network.solutes[i].lines_membrane
+        }
+        self._thinned: Any = 1.0
+        self.barriers_moved()
+
+    def barriers_moved(self) -> None:
+        if self._places.bath:
+            process, barriers = self.process, self._electrolyte.barriers
+            for i in process.orders:
+                if not self._network.solutes[i].lines_membrane:
+                    self._per_mM[i] = np.exp(barriers[i][self._near])
+            if not process.place.surface:
+                self._thinned = np.exp(-barriers[_most_sealed(self._network, process)][self._near])
+
+    def _inputs(self) -> tuple[dict[int, Any], dict[int, Any]]:
+        state, process, nodes = self._electrolyte.state, self.process, self._near
+        near = {i: state[i][nodes] * self._per_mM.get(i, 1.0) for i in process.orders}
+        if self._far is None:
+            return near, {i: np.full(len(nodes), self._bath_mM[i]) for i in process.orders_beyond}
+        return near, {i: state[i][self._far] for i in process.orders_beyond}
+
+    def _turns(self, near: dict[int, Any], far: dict[int, Any]) -> Any:
+        return self._thinned * self.process.turns(near, far, self.time_ms)
+
+    def _at_nodes(self, values: Any, near: float, far: float) -> np.ndarray:
+        partition = self._electrolyte.partition
+        field = np.zeros(partition.size)
+        if self._far is None:
+            field[self._near] = near * values * self._shares[0]
+            return field
+        for nodes, share, count in zip(
+            (self._near, self._far), self._shares, (near, far), strict=True
+        ):
+            if count:
+                field += np.bincount(nodes, count * values * share, len(field))
+        partition.fill_ghosts(field)  # a ghost's own rank has the rest of its faces
+        return field
+
+    def add(self, out: np.ndarray, near: float, far: float = 0.0) -> None:
+        """out += the turns a volume, times `near` on this side and `far` on the other's nodes."""
+        out += self._at_nodes(self._turns(*self._inputs()), near, far)
+
+    def total(self) -> float:
+        """This rank's turns."""
+        return float(np.sum(self._turns(*self._inputs()) * self._counted))
+
+    def derivatives(self) -> Iterator[Derivative]:
+        """By differences: they only choose the path to a step's solution."""
+        inputs = self._inputs()
+        turns = self._turns(*inputs)
+        for beyond, side in enumerate(inputs[: 1 if self._far is None else 2]):
+            for i, c in side.items():
+                nudge = _NUDGE * (c + 1e-6 * self._network.sizes_mM[i])
+                side[i] = c + nudge
+                slope = np.nan_to_num((self._turns(*inputs) - turns) / nudge, posinf=0, neginf=0)
+                side[i] = c
+                slope = slope if beyond else slope * self._per_mM.get(i, 1.0)
+                yield bool(beyond), i, self._at_nodes(slope, 1 - beyond, beyond)
+
+    def fault(self, dt: float) -> str | None:
+        """Why no step from the present state could be solved, if the rate law is why."""
+        process, (near, far) = self.process, self._inputs()
+        if not np.isfinite(turns := self._turns(near, far)).all():
+            return "its rate is no longer a finite number"
+        for side, changes in (near, process.change), (far, process.change_beyond):
+            for i, count in changes.items():
+                c = side[i] if i in side else self._electrolyte.state[i][self._near]
+                emptied = {**side, i: 0 * c}
+                rate = self._turns(*((emptied, far) if side is near else (near, emptied)))
+                if np.any((count * rate < 0) & (c + dt * count * turns < 0)):
+                    name = self._network.solutes[i].name
+                    return f"it goes on taking {name} when none is left; let its rate fall to zero"
+        return None

@@ -1,0 +1,128 @@
+"""Steps whose length follows their error: long over quiet stretches, and short on request."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ibfem.errors import SolverError
+from ibfem.fem.solve import retry
+from ibfem.fem.solve.foresight import Foresight
+from ibfem.fem.solve.step import Stepper
+from ibfem.fem.sources.electrodes import Electrode
+from ibfem.fem.sources.source import Rates
+from ibfem.scenario.plan import Plan
+
+_SCARCE = 1e3
+"""In traces. A state of a network is resolved no better for being emptier than this."""
+_NOTHING = 1e-6  # likewise
+_LAST = "last_"
+
+
+class StepControl:
+    """Solves several steps ahead, and interpolates the steps between; or takes a step in parts.
+
+    Gating still sees every step. When the channels stray too far from what was foreseen, the rest
+    of a long step is dropped. An interpolated state is positive and conserves mass and charge, as
+    its two ends do. The length keeps backward Euler's local error, which also bounds the
+    interpolation's, within the tolerance. The formula is BDF2, so the error over a run is of that
+    order too.
+    """
+
+    SAVED = "length", "left", "memory"
+
+    def __init__(self, plan: Plan, stepper: Stepper, foresight: Foresight) -> None:
+        time = plan.scenario.time
+        self._stepper, self._dt = stepper, float(time.step)
+        self._tolerance = time.step_error / plan.thermal_mV
+        self._longest = int((time.longest_step or time.step) / time.step + 1e-9)
+        self._shortest = 0.5 ** int(np.log2(time.step / (time.shortest_step or time.step)) + 1e-9)
+        self.foresight, e = foresight, stepper.electrolyte
+        is_ion = (np.arange(len(e.c)) < len(plan.network.species)) & (e.valences != 0)
+        self._floor = (stepper.sweep.trace * np.where(is_ion, 1, _SCARCE))[:, None]
+        self.ahead = np.zeros_like(e.state)
+        """The state at the end of the long step."""
+        self.length: float = self._shortest  # of the next solve, in steps
+        self.left = 0  # of this one
+        self._memory_before = self.memory
+
+    @property
+    def memory(self) -> np.ndarray:
+        return self.foresight.memory
+
+    @memory.setter
+    def memory(self, values: np.ndarray) -> None:
+        self.foresight.memory = values
+
+    def interrupt(self) -> None:
+        """Something has changed abruptly."""
+        if self.left:
+            self._stepper.predictor.forget()
+        self.length, self.left = min(self.length, 1), 0
+
+    def undo(self) -> None:
+        self.memory = self._memory_before
+        self.interrupt()
+
+    def advance(self, levels: list[float], electrodes: Sequence[Electrode]) -> int:
+        """One step, with the channels at these levels. Returns how many attempts failed."""
+        stepper, e, failures = self._stepper, self._stepper.electrolyte, 0
+        self._memory_before = self.memory.copy()
+        bearable = self.foresight.follow(levels, self.left > 0)
+        if self.left and bearable is not None:
+            stepper.predictor.retract(e.state, (self.ahead - e.state) / (self.left * self._dt))
+            self.length, self.left = min(self.length, 2 ** int(np.log2(max(bearable, 1)))), 0
+        last = {k.removeprefix(_LAST): rate for k, rate in stepper.rates.items() if _LAST in k}
+        last = last or stepper.rates
+        done, mean = 0.0, Rates()
+        while done < 1 and not self.left:
+            before, slope = e.state.copy(), stepper.predictor.slope()
+            length = self.length = self._shortest if slope is None else self.length
+            with self.foresight.ahead(int(length)):
+                failures += self._solve(length, slope, last, electrodes)
+            error = np.inf if slope is None else self._error(before, slope * length * self._dt)
+            if slope is not None and length > self._shortest and error > self._tolerance:
+                stepper.predictor.retract(before, slope)
+                stepper.jacobians.drift_kT = np.inf
+                stepper.time_ms -= length * self._dt
+                self.length /= 2
+                continue
+            last, done = stepper.rates, done + length
+            mean = {k: mean.get(k, 0.0) + min(length, 1) * rate for k, rate in last.items()}
+            fits = length >= 1 or done % (2 * length) == 0
+            if error < self._tolerance / 6 and fits and 2 * length <= self._longest:
+                self.length *= 2
+            if length > 1:
+                self.left = int(length)
+                self.ahead[:], e.state[:] = e.state, before
+            elif done == 1 and length < 1:
+                stepper.rates = mean | {_LAST + name: rate for name, rate in last.items()}
+        if self.left:
+            self.foresight.pass_step()
+            e.state += (self.ahead - e.state) / self.left
+            self.left -= 1
+        return failures
+
+    def _solve(
+        self, length: float, slope: np.ndarray | None, last: Rates, electrodes: Sequence[Electrode]
+    ) -> int:
+        """By BDF2, unless that might not stay positive, or the step is a plain run's own."""
+        stepper, dt = self._stepper, length * self._dt
+        e, trace = stepper.electrolyte, stepper.sweep.trace
+        if slope is None or not last or length == 1 == self._shortest:
+            return retry.advance(stepper, dt, electrodes)
+        third = e.c + dt / 3 * slope[:-1]
+        if e.partition.max((-third.min(axis=1) / trace).max())[0] > _NOTHING:
+            return retry.advance(stepper, dt, electrodes)
+        try:
+            stepper.step(dt, electrodes, third.clip(0))
+        except SolverError:
+            return 1 + retry.advance(stepper, dt, electrodes)
+        stepper.rates = {k: (2 * rate + last.get(k, 0.0)) / 3 for k, rate in stepper.rates.items()}
+        return 0
+
+    def _error(self, before: np.ndarray, expected: np.ndarray) -> float:
+        """Backward Euler's local error is half its distance from the forward step."""
+        e = self._stepper.electrolyte
+        error = abs(e.state - before - expected) / 2
+        error[:-1] /= e.c + self._floor
+        return e.partition.max(error.max())[0]

@@ -1,0 +1,71 @@
+"""A plan's network, and its places among a thin membrane's cells."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ibfem.errors import InputError
+from ibfem.geometry.cut.cells import MEMBRANE
+from ibfem.scenario.chemistry.spaces import Place, Spaces
+from ibfem.scenario.network import Network
+
+if TYPE_CHECKING:
+    from ibfem.scenario.plan import Plan
+    from ibfem.scenario.thin.layout import ThinLayout
+
+
+def network(plan: "Plan") -> Network:
+    """Once its shapes and compartments are known."""
+    scenario, names = plan.scenario, plan.membrane_names
+    regions = [body.mention for body in plan.bodies]
+    if plan.compartments:
+        sides = [plan.sides(k) for k in range(len(names))]
+        spaces = Spaces(names, sides, [each.species_mM for each in plan.compartments], regions)
+    else:
+        spaces = Spaces.side_by_side(scenario.species, names, regions)
+    tables: list[Any] = [*scenario.buffers, *scenario.pumps, *scenario.reactions]
+    return Network(scenario.species, tables, spaces)
+
+
+def check_regions(plan: "Plan") -> None:
+    places = {place for solute in plan.network.solutes for place in solute.starts}
+    for place in places | {process.place for process in plan.network.reactions}:
+        if place.region and plan.thin:
+            measure = face_areas if place.surface else volume_shares
+            if not measure(plan, plan.thin, place).any():
+                raise InputError(empty(place))
+
+
+def empty(place: Place) -> str:
+    return (
+        f"region '{place.region}' has no {'membrane' if place.surface else 'volume'} for the "
+        "chemistry that names it; check its place, and that it is larger than a cell"
+    )
+
+
+def volume_shares(plan: "Plan", layout: "ThinLayout", place: Place) -> np.ndarray:
+    """Of each node, the share that lies in a compartment or a region."""
+    cells, owner = layout.cells, place.owner
+    shares = np.isin(cells.membrane, place.members).astype(float)
+    if place.region:
+        shares *= plan.bodies[owner].region_mask(place.region, cells.centroid_um)
+        name = f"{plan.membrane_names[owner]}_{place.region}" if owner else place.region
+        for part in layout.parts:  # the traces' own, which counts parts of nodes
+            if (part.name, part.membrane) == (name, owner) and owner in place.members:
+                shares[cells.membrane == owner] = 0
+                shares[part.nodes] = part.volumes / cells.volume[part.nodes]
+    return shares
+
+
+def face_areas(plan: "Plan", layout: "ThinLayout", place: Place) -> np.ndarray:
+    """Of each face, the area that lies on some membranes, or on a region of them."""
+    faces, patches, nodes = layout.faces, layout.cells.patches, layout.cells.nodes
+    areas: np.ndarray = faces.area * np.isin(faces.membrane, place.members)
+    if place.region:
+        lining = patches.area * (patches.end == MEMBRANE)
+        within = plan.bodies[place.owner].region_mask(place.region, patches.centroid_um)
+        shares = np.bincount(patches.node, lining * within, nodes)
+        shares /= np.maximum(np.bincount(patches.node, lining, nodes), 1e-300)
+        own = layout.cells.membrane[faces.inside] == faces.membrane
+        areas *= shares[np.where(own, faces.inside, faces.outside)]
+    return areas

@@ -1,0 +1,95 @@
+"""What a network is made of. Amounts are in mM, or in mM um for what lines a membrane."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+from ibfem.scenario.chemistry.spaces import Place
+from ibfem.support.constants import MOLECULES
+
+Values = Mapping[int, Any]
+"""By solute, a number or an array."""
+Law = Callable[[Values, Values, float], Any]
+"""Of the values here, those beyond the membrane, and the time in ms."""
+
+
+@dataclass
+class Solute:
+    """A species, a state of a buffer or pump, or what a reaction model brings."""
+
+    name: str
+    valence: int
+    diffusion_um2_per_ms: float
+    inside_mM: float
+    outside_mM: float
+    amplitude: float
+    lines_membrane: bool = False
+    """If so, `inside_mM` is an amount per area, in mM um."""
+    starts: dict[Place, float] = field(default_factory=dict)
+    """The only places that it is in, and how much is there. A species is everywhere."""
+    content: Counter[str] = field(default_factory=Counter)
+    """How much it holds of each species, bound or free."""
+
+    @property
+    def scale(self) -> float:
+        """From its unit here to the user's: uM, or molecules per um^2."""
+        return MOLECULES if self.lines_membrane else 1e3
+
+
+@dataclass(frozen=True)
+class Process:
+    """One direction of a reaction by mass action, or the whole of one that has a rate law."""
+
+    name: str
+    place: Place
+    change: Mapping[int, float]
+    """For each turn: in its volume, or on its membrane and that membrane's cytosolic side."""
+    orders: Mapping[int, float]
+    """The powers of mass action. With a `law`, its keys are what that reads."""
+    constant: float = 1.0
+    change_beyond: Mapping[int, float] = field(default_factory=dict)
+    orders_beyond: Mapping[int, float] = field(default_factory=dict)
+    law: Law | None = None
+    confined: bool = False
+    """Whether it needs a solute that is nowhere but in its place."""
+
+    @property
+    def rate(self) -> float:
+        return self.constant
+
+    @property
+    def source(self) -> int:
+        return next(iter(self.orders))
+
+    @property
+    def ion(self) -> int | None:
+        return [*self.orders, None][1]
+
+    @property
+    def to_bath(self) -> Mapping[int, float]:
+        return self.change_beyond
+
+    @property
+    def net_change(self) -> dict[int, float]:
+        """Of both sides together."""
+        near, far = self.change, self.change_beyond
+        return {i: near.get(i, 0) + far.get(i, 0) for i in (*near, *far)}
+
+    def turns(self, near: Values, far: Values, time_ms: float) -> Any:
+        """In mM/ms, or on a membrane in mM um/ms."""
+        if self.law:
+            return self.law(near, far, time_ms)
+        sides = (near, self.orders), (far, self.orders_beyond)
+        return self.constant * prod(c[i] ** n for c, orders in sides for i, n in orders.items())
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A trace in uM, from the means of some solutes over a compartment and its membranes."""
+
+    column: str
+    compartment: int
+    reads: tuple[int, ...]
+    law: Law

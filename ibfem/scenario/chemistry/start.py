@@ -1,0 +1,106 @@
+"""A network taken as well mixed: its settled start, and the sizes of its solutes."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ibfem.errors import InputError
+from ibfem.scenario.chemistry.solutes import Process
+
+if TYPE_CHECKING:
+    from ibfem.scenario.network import Network
+
+_LINING_UM = 0.05  # about the depth over which a pump is spread
+
+
+def _values(network: "Network", compartment: int) -> np.ndarray:
+    """As each solute starts there, in its region if it has one."""
+    values = network.stated_mM(compartment)
+    for i, solute in enumerate(network.solutes):
+        for place, start in solute.starts.items():
+            if compartment in network.spaces.near(place):
+                values[i] = start
+    return values
+
+
+def _sides(network: "Network", process: Process) -> Iterator[tuple[int, int]]:
+    for k in process.place.members:
+        yield network.spaces.sides[k] if process.place.surface else (k, k)
+
+
+def first_rates(network: "Network") -> np.ndarray:
+    """The fastest that any process changes each solute at the start, which must be finite."""
+    spaces, rates = network.spaces, np.zeros(len(network.solutes))
+    values = {
+        k: dict(enumerate(_values(network, k))) for k in (*range(len(spaces.sides)), spaces.bath)
+    }
+    for process in network.reactions:
+        for near, far in _sides(network, process):
+            with np.errstate(all="ignore"):
+                turns = float(np.max(np.abs(process.turns(values[near], values[far], 0.0))))
+            if not np.isfinite(turns):
+                raise InputError(
+                    f"{process.name}: its rate is {turns} at the starting concentrations; look "
+                    "for a division by zero, or the logarithm of zero"
+                )
+            for i, count in (*process.change.items(), *process.change_beyond.items()):
+                rates[i] = max(rates[i], abs(count) * turns)
+    return rates
+
+
+def settle(network: "Network", processes: Sequence[Process], duration_ms: float) -> None:
+    """Run these in each compartment, with the scenario's species held."""
+    for k in sorted({near for each in processes for near, _ in _sides(network, each)}):
+        here = [(p, far) for p in processes for near, far in _sides(network, p) if near == k]
+        _settle(network, k, list({id(p): (p, far) for p, far in here}.values()), duration_ms)
+
+
+def _settle(
+    network: "Network", k: int, processes: list[tuple[Process, int]], duration_ms: float
+) -> None:
+    from scipy.integrate import solve_ivp
+
+    solutes, start = network.solutes, _values(network, k)
+    beyond = {far: dict(enumerate(_values(network, far))) for _, far in processes}
+    changes = np.zeros((len(solutes), len(processes)))
+    for n, (process, _) in enumerate(processes):
+        for i, count in process.change.items():
+            if solutes[i].starts and solutes[i].lines_membrane == process.place.surface:
+                changes[i, n] = count
+
+    def slope(_: float, c: np.ndarray) -> np.ndarray:
+        near = dict(enumerate(c.clip(0)))
+        return changes @ [float(p.turns(near, beyond[far], 0.0)) for p, far in processes]
+
+    floor = 1e-12 * sizes_mM(network)
+    found = solve_ivp(slope, (0, duration_ms), start, "BDF", rtol=1e-7, atol=floor)
+    end = found.y[:, -1]
+    if not found.success or not (end > -1e6 * floor).all():
+        raise InputError(
+            "reactions: a concentration runs away or falls below zero while the species settle; "
+            "shorten or remove settle"
+        )
+    for solute, value in zip(solutes, end.clip(0).tolist(), strict=True):
+        solute.starts |= {p: value for p in solute.starts if k in network.spaces.near(p)}
+
+
+def sizes_mM(network: "Network") -> np.ndarray:
+    """The order of magnitude of each solute. One that may start empty takes that of its kin."""
+    solutes, spaces = network.solutes, network.spaces
+    own = np.max([_values(network, k) for k in (*range(len(spaces.sides)), spaces.bath)], axis=0)
+    depths = np.array([_LINING_UM if solute.lines_membrane else 1.0 for solute in solutes])
+    own /= depths
+    sizes = np.full(len(solutes), np.inf)
+    for weights in network.moieties.values():
+        if weights.min() >= 0 and (most := own[weights > 0].max()):
+            sizes[weights > 0] = np.minimum(sizes[weights > 0], most)
+    stated = (own > 0) & ((sizes == np.inf) | [not solute.starts for solute in solutes])
+    sizes[stated] = own[stated]
+    groups = [[*p.change, *p.change_beyond, *p.orders, *p.orders_beyond] for p in network.reactions]
+    for made_in_a_ms in 0.0, first_rates(network) / depths:
+        sizes = np.where((sizes == np.inf) & (made_in_a_ms > 0), made_in_a_ms, sizes)
+        while near := [g for g in groups if g and sizes[g].min() < sizes[g].max() == np.inf]:
+            for group in near:
+                sizes[group] = np.where(sizes[group] == np.inf, sizes[group].min(), sizes[group])
+    return np.where(sizes == np.inf, 1.0, sizes)
