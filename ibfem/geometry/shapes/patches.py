@@ -12,8 +12,11 @@ from ibfem.geometry.shapes.body import Contains
 from ibfem.geometry.shapes.rays import pierce
 from ibfem.geometry.shapes.surface import shards
 
-_SAMPLES = 10_000
+_FINE, _COARSE = 10_000, 200
 """The area that is sampled, over the square of the samples' spacing."""
+
+Cloud = Callable[[int], tuple[Array, Array]]
+"""For such a fineness, points on or beside the faces, and whether each is in the region."""
 
 
 def beneath(corners: Array, tagged: Array, depth: float) -> Contains:
@@ -23,9 +26,9 @@ def beneath(corners: Array, tagged: Array, depth: float) -> Contains:
     if length(vector.sum(axis=0)) < 0.45 * area:
         depth = max(depth, math.sqrt(area / math.pi))
 
-    def cloud() -> tuple[Array, Array]:
+    def cloud(fineness: int) -> tuple[Array, Array]:
         near = _near(corners, corners[tagged], 2 * depth)
-        position, _, owner = _samples(corners[near])
+        position, _, owner = _samples(corners[near], fineness)
         return position, tagged[near][owner]
 
     return _by_nearest(cloud, corners[tagged], depth, depth)
@@ -35,9 +38,9 @@ def within(walls: Array, corners: Array, tagged: Array, margin: float) -> Contai
     """Points in a solid that is bounded by `walls`, wound outwards, and by the tagged faces."""
     bounds = np.vstack([walls, corners[tagged]])
 
-    def cloud() -> tuple[Array, Array]:
+    def cloud(fineness: int) -> tuple[Array, Array]:
         near = _near(corners, bounds, margin)
-        position, vector, owner = _samples(np.vstack([corners[near], walls]))
+        position, vector, owner = _samples(np.vstack([corners[near], walls]), fineness)
         wall = owner >= near.sum()
         step = unit(vector[wall]) * np.sqrt(length(vector[wall]).mean() if wall.any() else 0)
         sides = position[~wall], position[wall] - step / 2, position[wall] + step / 2
@@ -52,25 +55,29 @@ def under(sheet: Array, corners: Array, reach: float, depth: float) -> Contains 
     near = _near(corners, sheet, reach + 2 * depth)
     if not near.any():
         return None
-    position, vector, _ = _samples(corners[near], _near(corners[near], sheet, reach))
-    spots, _, owner = _samples(sheet)
-    normal, on_sheet = unit(vector), _tree(spots)
-    distance, index = on_sheet.query(position, distance_upper_bound=reach)
-    close = np.flatnonzero(np.isfinite(distance))
-    start, way = position[close], normal[close]
-    aim = start + dot(spots[index[close]] - start, way)[:, None] * way
-    height = np.full(len(close), np.nan)
-    for spot in on_sheet.query(aim, k=8)[1].T:
-        missed = np.isnan(height)
-        height[missed] = pierce(start[missed], way[missed], sheet[owner[spot[missed]]])
-    hit = np.abs(height) <= reach
-    # Across a thin neck, the sheet belongs to the nearer wall.
-    gap = _tree(position).query((start + height[:, None] * way)[hit])[0]
-    covered = np.zeros(len(position), bool)
-    covered[close[hit]] = np.abs(height[hit]) <= 2 * gap + 1e-6 * reach
-    if not covered.any():
-        return None
-    return _by_nearest(lambda: (position, covered), position[covered, None], depth, depth)
+    spots, _, owner = _samples(sheet, _COARSE)
+    on_sheet, close = _tree(spots), _near(corners[near], sheet, reach)
+
+    @cache
+    def cloud(fineness: int) -> tuple[Array, Array]:
+        position, vector, _ = _samples(corners[near], fineness, close)
+        distance, index = on_sheet.query(position, eps=0.1, distance_upper_bound=1.1 * reach)
+        rows = np.flatnonzero(np.isfinite(distance))
+        start, way = position[rows], unit(vector[rows])
+        aim = start + dot(spots[index[rows]] - start, way)[:, None] * way
+        height = np.full(len(rows), np.nan)
+        for face in owner[on_sheet.query(aim, k=6, eps=0.1)[1].T]:
+            missed = np.isnan(height)
+            height[missed] = pierce(start[missed], way[missed], sheet[face[missed]])
+        hit = np.abs(height) <= reach
+        # Across a thin neck, the sheet belongs to the nearer wall.
+        gap = _tree(position).query((start + height[:, None] * way)[hit], eps=0.2)[0]
+        covered = np.zeros(len(position), bool)
+        covered[rows[hit]] = np.abs(height[hit]) <= 2 * gap + 1e-6 * reach
+        return position, covered
+
+    position, covered = cloud(_FINE)
+    return _by_nearest(cloud, position[covered, None], depth, depth) if covered.any() else None
 
 
 def _near(corners: Array, others: Array, margin: float) -> Array:
@@ -78,14 +85,16 @@ def _near(corners: Array, others: Array, margin: float) -> Array:
     return ((corners.max(axis=1) >= low) & (corners.min(axis=1) <= high)).all(axis=1)
 
 
-def _samples(corners: Array, counted: Array | None = None) -> tuple[Array, Array, Array]:
+def _samples(
+    corners: Array, fineness: int, counted: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Centroids, vector areas and whose. Faces that are not `counted` are sampled coarsely."""
     areas = length(vector_areas(corners))
     fine = np.ones(len(corners), bool) if counted is None or not counted.any() else counted
     found = []
     for chosen in fine, ~fine:
         if len(rows := np.flatnonzero(chosen & (areas > 1e-12 * areas.max()))):
-            longest = math.sqrt(areas[fine | chosen].sum() / _SAMPLES)
+            longest = math.sqrt(areas[fine | chosen].sum() / fineness)
             position, vector, owner = shards(corners[rows], longest)
             found.append((position, vector, rows[owner]))
     position, vector, owner = map(np.concatenate, zip(*found, strict=True))
@@ -96,21 +105,28 @@ def _tree(points: Array) -> KDTree:
     return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 
-def _by_nearest(
-    cloud: Callable[[], tuple[Array, Array]], corners: Array, margin: float, reach: float
-) -> Contains:
+def _by_nearest(cloud: Cloud, corners: Array, margin: float, reach: float) -> Contains:
     """Points near these corners take the label of the nearest sample, if that is within reach."""
     low, high = corners.min(axis=(0, 1)) - margin, corners.max(axis=(0, 1)) + margin
 
     @cache
-    def sampled() -> tuple[KDTree, Array]:
-        position, label = cloud()
+    def sampled(fineness: int) -> tuple[KDTree, Array]:
+        position, label = cloud(fineness)
         return _tree(position), np.append(label, False)
+
+    @cache
+    def skin() -> float:
+        fine = sampled(_FINE)[0]
+        return 8 * float(np.median(fine.query(fine.data[::64], k=5)[0][:, -1]))
 
     def contains(points: Array) -> Array:
         inside = ((points >= low) & (points <= high)).all(axis=1)
-        tree, label = sampled()
-        inside[inside] = label[tree.query(points[inside], distance_upper_bound=reach)[1]]
+        near, (fine, labels), (coarse, others) = points[inside], sampled(_FINE), sampled(_COARSE)
+        # From afar, many fine samples are almost equally near, and the search is slow.
+        distance, index = fine.query(near, distance_upper_bound=min(skin(), reach))
+        found, far = labels[index], np.isinf(distance)
+        found[far] = others[coarse.query(near[far], distance_upper_bound=reach)[1]]
+        inside[inside] = found
         return inside
 
     return contains

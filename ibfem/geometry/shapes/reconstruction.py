@@ -19,7 +19,10 @@ MOST_REGIONS = 200
 REACH_UM = 0.1
 """How far from the membrane a sheet may lie, and still mark a region of it."""
 _EXPOSED = 0.25
-"""A set of elements with less of its surface than this on the outside is a compartment."""
+"""A set of elements with less of its surface than this on the outside is a compartment.
+
+The cytosol round a large reticulum may pass that test, so its share of the outside counts too.
+"""
 _SOLID_UM = 0.05
 _MOST_NAMED = 8
 
@@ -70,17 +73,16 @@ class Reconstruction:
         return min(names, key=lambda name: len(self._sets[name]), default="")
 
     def _element_sets(self) -> Iterator[Piece]:
-        mesh, exposed = self._mesh, {}
-        for name, faces in mesh.solids.items():
-            areas = length(vector_areas(mesh.points[mesh.triangles[faces]]))
-            outside = np.isin(self._face[faces], self._face[mesh.surface])
-            exposed[name] = areas[outside].sum(), areas.sum()
-        taken: set[tuple[int, ...]] = set()
-        for name in sorted(exposed, key=lambda name: -exposed[name][1]):
-            (outside, area), faces = exposed[name], mesh.solids[name]
+        mesh, taken = self._mesh, set[tuple[int, ...]]()
+
+        def area(faces: Array) -> float:
+            return length(vector_areas(mesh.points[mesh.triangles[faces]])).sum()
+
+        for name, faces in sorted(mesh.solids.items(), key=lambda item: -area(item[1])):
+            outside = area(faces[np.isin(self._face[faces], self._face[mesh.surface])])
             walls = set(map(tuple, mesh.triangles[faces].tolist()))
-            # The cytosol round a large reticulum is little exposed too, and so is a part of one.
-            if outside >= min(_EXPOSED * area, max(exposed.values())[0]) or walls & taken:
+            # A set that shares a wall, facing the same way, is a part of the other.
+            if outside > _EXPOSED * min(area(faces), area(mesh.surface) / 2) or walls & taken:
                 continue
             taken |= walls
             self._compartments.append(name)
@@ -161,13 +163,16 @@ class Reconstruction:
             )
 
         for sheet in sheets:
-            name, region = self._name_of(sheet), None
+            name = self._name_of(sheet)
             if name and name not in found:
                 faces = mesh.points[mesh.triangles[self._sets[name]]]
                 if region := _laid(faces, membrane, self._depth, self._log.um):
                     membrane.regions[name] = region
                     found.add(name)
-            if not (name in membrane.regions or region):
+                    self._log.notes.append(
+                        f"the loose sheet {name} is no membrane; it marks a region of that name"
+                    )
+            if name not in membrane.regions:
                 self._log.add("flakes", 1, sheet.place, sheet.volume)
         if whole_file and (lost := [name for name in names if name not in found]):
             self._log.notes.append(

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from ibfem.errors import InputError
 from ibfem.formats.surfaces.swc import Skeleton
@@ -15,7 +15,8 @@ from ibfem.geometry.shapes.arrays import Array, length, spell, unit, vector_area
 from ibfem.geometry.shapes.mending import Log, Piece, together
 from ibfem.geometry.shapes.mending.piece import ADDED
 
-_SIDES, _SOMA_SIDES = 16, 64
+_CORNERS, _SOMA_CORNERS = 80, 1000
+"""Of a ball. With 80, its cross-section is within 0.8 % of a sphere's from every side."""
 
 
 def fleshed(skeleton: Skeleton, kept: Array, log: Log) -> Piece:
@@ -27,12 +28,12 @@ def fleshed(skeleton: Skeleton, kept: Array, log: Log) -> Piece:
     soma = skeleton.types == "soma"
     parents = np.where(kept & kept[skeleton.parents], skeleton.parents, -1)
     cones = _cones(points, radii, soma, parents)
-    balls = {sides: _ball(sides) for sides in (_SIDES, _SOMA_SIDES)}
+    balls = {count: _ball(count) for count in (_CORNERS, _SOMA_CORNERS)}
 
     def hull(*ends: tuple[int, float]) -> Any:
-        sides = _SOMA_SIDES if all(soma[k] for k, _ in ends) else _SIDES
+        count = _SOMA_CORNERS if all(soma[k] for k, _ in ends) else _CORNERS
         return manifold3d.Manifold.hull_points(
-            np.vstack([points[k] + radius * balls[sides] for k, radius in ends])
+            np.vstack([points[k] + radius * balls[count] for k, radius in ends])
         )
 
     solids = {k: hull((parents[k], cones[k]), (k, radii[k])) for k in np.flatnonzero(cones)}
@@ -102,13 +103,13 @@ def _stem(root: int, points: Array, radii: Array, parents: Array, children: Arra
     return stem if stem and length(points[last] - points[root]) > 0 else []
 
 
-def _ball(sides: int) -> Array:
+def _ball(count: int) -> Array:
     """The corners of a polyhedron with the unit sphere's area, and so its mean cross-section."""
-    import manifold3d
-
-    ball = manifold3d.Manifold.sphere(1.0, sides)
-    scale = math.sqrt(4 * math.pi / ball.surface_area())
-    return np.array(ball.to_mesh64().vert_properties)[:, :3] * scale
+    k = np.arange(count) + 0.5
+    height, turn = 1 - 2 * k / count, math.pi * (1 + math.sqrt(5)) * k
+    across = np.sqrt(1 - height**2)
+    points = np.column_stack([across * np.cos(turn), across * np.sin(turn), height])
+    return points * math.sqrt(4 * math.pi / ConvexHull(points).area)
 
 
 def _types(

@@ -112,6 +112,11 @@ def wound_outwards(points: Array, cells: Array) -> Array:
 
 def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]:
     """Each point where an edge passes through another cell, and how far through it pokes."""
+    return ((place, poke) for place, poke, _, _ in crossing_cells(points, cells))
+
+
+def crossing_cells(points: Array, cells: Array) -> Iterator[tuple[Array, float, int, int]]:
+    """As `self_crossings`, and with the two cells."""
     corners = points[cells]
     low, high, middle = corners.min(axis=1), corners.max(axis=1), corners.mean(axis=1)
     radius = length(corners - middle[:, None]).max(axis=1)
@@ -130,8 +135,9 @@ def self_crossings(points: Array, cells: Array) -> Iterator[tuple[Array, float]]
         shared = (cells[a][:, :, None] == cells[b][:, None]).any(axis=2)
         for i, j in sides:
             through = (height[:, i] * height[:, j] <= level) & ~shared[:, i] & ~shared[:, j]
-            start, stop = corners[a[through], i], corners[a[through], j]
-            t = pierce(start, stop - start, corners[b[through]])
+            one, other = a[through], b[through]
+            start, step = corners[one, i], corners[one, j] - corners[one, i]
+            t = pierce(start, step, corners[other])
             poke = np.abs(height[through][:, [i, j]]).min(axis=1)
             for hit in np.flatnonzero(np.abs(t - 0.5) <= 0.5 + 1e-12):
-                yield start[hit] + t[hit] * (stop[hit] - start[hit]), poke[hit]
+                yield start[hit] + t[hit] * step[hit], poke[hit], one[hit], other[hit]
