@@ -16,6 +16,7 @@ class Part(StrEnum):
     claims = "claims"
     scripted = "scripted"
     variations = "variations"
+    thin = "thin"
 
 
 def paper(
@@ -26,7 +27,7 @@ def paper(
     resume: options.Resume = False,
     workers: Workers = None,
 ) -> None:
-    """Redraw the paper's figures and test its claims. All of it takes about a core-hour."""
+    """Redraw the paper's figures and test its claims. All of it takes about two core-hours."""
     stack.require_solver()
     from mpi4py import MPI
 

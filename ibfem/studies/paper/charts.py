@@ -122,9 +122,9 @@ def _intervals(axes: Axes, mean: pd.Series, ends: tuple, shift: float, **style: 
 
 def effects(voltages: pd.DataFrame, calcium: pd.DataFrame) -> Figure:
     """Each claim's effect and its 95 % interval, under each variation."""
-    figure = sheet(3.0)
-    panels = figure.subplots(1, 3, sharey=True)
     rows = voltages[voltages["window"] == "whole opening"]
+    figure = sheet(1.5 + len(rows) / 4)
+    panels = figure.subplots(1, 3, sharey=True)
     styles = [
         ("beside", -0.12, {"fmt": "o", "color": CAV}),
         ("far", 0.12, {"fmt": "s", "color": BK}),
@@ -134,7 +134,7 @@ def effects(voltages: pd.DataFrame, calcium: pd.DataFrame) -> Figure:
         _intervals(panels[0], mean, tuple(ends), shift, label=_PLACES[place], **style)
     panels[0].set_xlabel("Change in voltage (mV)")
     figure.legend(loc="outside lower center", ncols=2)
-    names = [f"{_VARIATIONS[r.variation]}, {r.seeds} seeds" for r in rows.itertuples()]
+    names = [f"{_VARIATIONS.get(v, v)}, {n} seeds" for v, n in rows[["variation", "seeds"]].values]
     panels[0].set_yticks(range(len(names)), names)
     panels[0].set_ylim(len(names) - 0.5, -0.5)
     for axes, (_, rows) in zip(panels[1:], calcium.groupby("claim"), strict=True):

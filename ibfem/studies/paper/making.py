@@ -13,7 +13,7 @@ from ibfem.simulation.running import simulate
 from ibfem.studies.ensemble.folder import RECORD
 from ibfem.studies.ensemble.result import EnsembleResult, load_ensemble, write_table
 from ibfem.studies.ensemble.running import simulate_ensemble
-from ibfem.studies.paper import charts, design, maps, tables
+from ibfem.studies.paper import charts, design, maps, real_size, tables
 from ibfem.studies.paper.sheet import save
 from ibfem.support.parallel import on_root
 from ibfem.viz import render
@@ -96,6 +96,23 @@ class Study:
         self._table("voltage_claim", voltage)
         save(charts.comparison(results["default"].by_seed()), self._out / "figure7_comparison")
         save(charts.effects(voltage, calcium), self._out / "effects")
+
+    def _thin(self) -> None:
+        results = {
+            name: self._ensemble(f"thin_{name.replace(' ', '_')}", real_size.stochastic(name))
+            for name in real_size.VARIATIONS
+        }
+
+        def write() -> None:
+            samples = pd.concat(real_size.samples(each, name) for name, each in results.items())
+            calcium = tables.calcium_claims(samples, real_size.READING)
+            voltage = tables.voltage_claim(samples)
+            self._table("thin_samples", samples)
+            self._table("thin_calcium_claims", calcium)
+            self._table("thin_voltage_claim", voltage)
+            save(charts.effects(voltage, calcium), self._out / "thin_effects")
+
+        on_root(self._comm, write)
 
     def _scripted(self) -> None:
         probed = {n: self._ensemble(f"probe_{n}", s) for n, s in design.probed().items()}

@@ -41,11 +41,11 @@ def _groups(samples: pd.DataFrame) -> Iterator[tuple[dict[str, str | int], pd.Da
             yield {"variation": variation, "seeds": len(seeds[:count])}, chosen
 
 
-def calcium_claims(samples: pd.DataFrame) -> pd.DataFrame:
+def calcium_claims(samples: pd.DataFrame, reading: str = "Ca_inside_uM") -> pd.DataFrame:
     rows = []
     for claim, (a, b) in CALCIUM_CLAIMS.items():
         for key, runs in _groups(samples):
-            calcium = runs.pivot(index="seed", columns="condition", values="Ca_inside_uM")
+            calcium = runs.pivot(index="seed", columns="condition", values=reading)
             tests = compare(calcium[a], calcium[b])
             verdict = design.calcium_verdict(
                 tests["paired_low"], tests["paired_high"], tests["mean_a"]

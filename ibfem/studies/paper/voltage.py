@@ -10,8 +10,10 @@ PROBES = {"2w": (2, False), "2w_masked": (2, True), "3w": (3, False), "4w": (4, 
 """Kernel widths off the membrane, and whether nodes within the barrier are left out."""
 
 
-def openings(traces: pd.DataFrame, places_um: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A row for each opening of one of these channels, from all shut, during the sodium pulse.
+def openings(
+    traces: pd.DataFrame, places_um: dict[str, np.ndarray], span_ms: tuple[float, float] = PULSE_MS
+) -> pd.DataFrame:
+    """A row for each opening of one of these channels, from all shut, within a span of time.
 
     The changes are from the reading just before: their mean over the open time until the set of
     channels that conduct next changes, and their value after the step in which it opens.
@@ -19,7 +21,7 @@ def openings(traces: pd.DataFrame, places_um: dict[str, np.ndarray]) -> pd.DataF
     names, time_ms = list(places_um), traces["time_ms"].to_numpy()
     levels = traces[[f"{name}_open" for name in names]].to_numpy()
     # A row holds the levels of the step that ends at its time.
-    first, last = np.searchsorted(time_ms, np.add(PULSE_MS, 1e-9))
+    first, last = np.searchsorted(time_ms, np.add(span_ms, 1e-9))
     conducts = levels > 0
     changes = np.flatnonzero(np.diff(conducts[:last], axis=0).any(axis=1)) + 1
     rows = []
