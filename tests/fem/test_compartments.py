@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers.solving import KT_MV, assert_conserved, thin
 from scipy.optimize import brentq
-from scipy.special import exprel
+from scipy.special import exprel, j0, j1, y0, y1
 
 pytestmark = pytest.mark.solver
 
@@ -80,6 +80,37 @@ def test_salt_spreads_between_two_compartments_to_donnans_equilibrium(run):
         np.testing.assert_allclose(found, 1e3 * mM, rtol=0.002)
     assert last["k_v_mV"] == pytest.approx(KT_MV * log(potassium[1] / potassium[0]), rel=0.003)
     assert_conserved(result.record)
+
+
+def leak_rate_error(run, cell_nm, step_us):
+    """Of the slowest mode by which a neutral solute leaves a cylinder for the one around it."""
+    diffusion, permeability, a, b = 0.1, 0.2, 0.1, 0.2
+
+    def mismatch(k):
+        value = j0(k * a) * y1(k * b) - y0(k * a) * j1(k * b)
+        slope = j1(k * a) * y1(k * b) - y1(k * a) * j1(k * b)
+        return diffusion * k * j1(k * a) * slope - permeability * (
+            j0(k * a) * slope - value * j1(k * a)
+        )
+
+    settings = {
+        "species.dye": {"valence": 0, "diffusion": f"{diffusion} um^2/ms", "inside": "1 mM"},
+        "channels": [leak("dye", spread=True, permeability=f"{permeability} um/ms")],
+        "domain.cell_size": f"{cell_nm} nm",
+        "time": {"step": f"{step_us} us", "end": "0.2 ms"},
+        "solver.tolerance": 1e-5,
+    }
+    traces = run(nested(settings, inside={"dye": "2 mM"})).traces
+    excess = (traces["er_dye_inside_uM"] - traces["dye_inside_uM"]).to_numpy()
+    stepped = (excess[-2] / excess[-1] - 1) / (step_us / 1e3)  # backward Euler's own rate
+    exact = diffusion * brentq(mismatch, 2, 12) ** 2
+    return stepped / exact - 1, log(excess[-2] / excess[-1]) / (step_us / 1e3) / exact - 1
+
+
+def test_exchange_between_cylinders_converges_in_the_cell_and_in_the_step(run):
+    (coarse, long), (fine, short) = leak_rate_error(run, 50, 20), leak_rate_error(run, 12.5, 10)
+    assert abs(fine) < abs(coarse) / 3 and abs(fine) < 0.01
+    assert (long - coarse) / (short - fine) == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize("place", [{"spread": True}, {"angle": "0 deg"}])
