@@ -17,6 +17,9 @@ HEADINGS = {
     "stimulus": "Stimuli",
     "buffer": "Buffers",
     "pump": "Pumps",
+    "reactions": "Reaction models",
+    "term": "Terms",
+    "reading": "Readings",
     "importer": "Importers",
 }
 
@@ -27,7 +30,7 @@ def plugins(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the list as JSON.")] = False,
 ) -> None:
-    """List the installed channels, stimuli, buffers, pumps and importers, and any that failed."""
+    """List the installed plugins of every kind, and any that failed."""
     from ibfem.scenario.packages import installed
     from ibfem.scenario.registry import suffix_claims
 

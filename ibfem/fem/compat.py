@@ -43,6 +43,12 @@ def function_space(mesh: Any, family: str = "Lagrange", degree: int = 1) -> Any:
     return space(mesh, (family, degree))
 
 
+def cell_dofs(space: Any) -> np.ndarray:
+    """[cell, corner], ghost cells included."""
+    dofs = space.dofmap.list
+    return np.array(getattr(dofs, "array", dofs)).reshape(-1, 2**space.mesh.topology.dim)
+
+
 @contextmanager
 def _quietly() -> Iterator[None]:
     """FFCx 0.5 logs each compiler call, and warns of custom rules."""

@@ -1,16 +1,18 @@
 """The field side of a simulation, put together: what the time loop talks to."""
 
 from contextlib import ExitStack
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibfem.errors import InputError, SolverError
+from ibfem.errors import InputError, PluginError, SolverError
 from ibfem.fem.membrane.barrier.membrane import BarrierMembrane
 from ibfem.fem.membrane.interface import Graded, MeanLevel, Membrane
 from ibfem.fem.membrane.thin.membrane import ThinMembrane
 from ibfem.fem.readings.audit import ConservationAudit
 from ibfem.fem.readings.readings import Readings
+from ibfem.fem.regions import Regions
 from ibfem.fem.solve import retry
 from ibfem.fem.solve.balance import Balance
 from ibfem.fem.solve.long_steps import LongSteps
@@ -20,6 +22,10 @@ from ibfem.fem.sources.reservoirs import Reservoir
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.stimuli import Stimulation
 from ibfem.support.constants import PICOAMPERES
+
+if TYPE_CHECKING:
+    from ibfem.fem.weak.symbols import Symbols
+    from ibfem.fem.weak.terms import Terms
 
 
 class Fields:
@@ -49,6 +55,33 @@ class Fields:
         self.columns += [f"{label}_reported_uM" for label in network.dyes]
         self._supplied = network.species if self._reservoirs else []
         self.columns += [f"{name}_supplied_amol" for name in self._supplied]
+        self._cleanup, self.regions = cleanup, Regions(plan, self.membrane)
+        self._terms: Terms | None = None
+        self._functionals = None
+        self._made: list[int] = []
+        if plan.scenario.terms or plan.scenario.readings:
+            self._compile()
+
+    @cached_property
+    def symbols(self) -> "Symbols":
+        """The fields in DOLFINx. An ordinary run never asks."""
+        from ibfem.fem.weak.symbols import Symbols
+
+        return Symbols(self.plan, self.membrane, self.regions, self._cleanup)
+
+    def _compile(self) -> None:
+        from ibfem.fem.weak.functionals import Functionals
+        from ibfem.fem.weak.terms import Terms
+
+        plan, at = self.plan, self.symbols
+        if plan.scenario.terms:
+            self._terms = Terms(plan, at, self.electrolyte, self.membrane.electrodes[0].bath)
+            self._made = sorted(self._terms.made)
+            self.columns += [f"{at.names[i]}_made_amol_per_ms" for i in self._made]
+        if plan.scenario.readings:
+            taken = ["time_ms", *self.columns, *(f"{each.name}_open" for each in plan.channels)]
+            self._functionals = Functionals(plan.scenario.readings, at, taken)
+            self.columns += self._functionals.columns
 
     @property
     def warnings(self) -> list[str]:
@@ -63,6 +96,9 @@ class Fields:
             self._hold_reservoirs()
         if plan.network.reactions:
             stepper.sweep.sources.append(self.membrane.reactions)
+        if self._terms:
+            self._terms.rehearse()
+            stepper.sweep.sources.append(self._terms)
         if time.longest_step:
             longest = int(time.longest_step / time.step + 1e-9)
             tolerance = time.step_error / plan.thermal_mV
@@ -93,6 +129,8 @@ class Fields:
     def take_inputs(self, levels: list[float], stimulation: Stimulation) -> None:
         self.inputs, self._inputs_hold = (levels, stimulation), True
         self._electrodes = self.membrane.take(levels, stimulation)
+        if self._terms:
+            self.stepper.expect_change(self._terms.take(stimulation.strengths))
         if self.long_steps:
             self.long_steps.interrupt()
 
@@ -104,13 +142,16 @@ class Fields:
         self.stepper.time_ms = self.time_ms
         if not self._inputs_hold or self.inputs != (levels, stimulation):
             self.take_inputs(levels, stimulation)
+        if self.long_steps and self._terms and self._terms.timed:  # it could skip a pulse
+            self.long_steps.interrupt()
         try:
             if self.long_steps:
                 self.failed_attempts += self.long_steps.advance(self._electrodes)
             else:
                 self.failed_attempts += retry.advance(self.stepper, dt, self._electrodes)
-        except SolverError:
+        except SolverError as error:
             self._refuse_empty_carrier()
+            self._blame_terms(error)
             raise
         self.audit.record(self.stepper.rates, dt)
         self.time_ms = self.plan.step(round(self.time_ms / dt)).end_ms
@@ -122,11 +163,28 @@ class Fields:
         np.copyto(e.state, self._state_before)
         audit, self.stepper.rates, self.time_ms = self._before
         vars(self.audit).update(audit)
-        self.stepper.expect_change(moved)
+        self._break_with_the_past(moved)
+
+    def jumped(self, added: np.ndarray) -> None:
+        """The state was set by hand, which `added` these amounts of the solutes."""
+        self.audit.record({"supplied": added, "rescaled": np.zeros_like(added)}, 1.0)
+        self._break_with_the_past(np.inf)
+
+    def _break_with_the_past(self, moved_kT: float) -> None:
+        self.stepper.expect_change(moved_kT)
         self.stepper.predictor.forget()
         self._inputs_hold = False
         if self.long_steps:
             self.long_steps.interrupt()
+
+    def _blame_terms(self, error: SolverError) -> None:
+        if self._terms and self._terms.fault:
+            raise PluginError(self._terms.fault) from None
+        if self._terms and (names := self._terms.names):
+            raise SolverError(
+                f"{error}, with the terms of {', '.join(names)} acting. A term must not take more "
+                "than there is, and a flow that outruns diffusion within a cell needs smaller cells"
+            ) from None
 
     def _refuse_empty_carrier(self) -> None:
         for electrode in self._electrodes:
@@ -151,13 +209,22 @@ class Fields:
             means = self.membrane.cytoplasm.means(e.c[[free, bound]])
             readings.traces.append(affinity_uM * means[1] / means[0])
         readings.traces.extend(self.audit.supplied[: len(self._supplied)] * self.plan.thickness_um)
+        if self._made:
+            made = rates["made"][self._made] if "made" in rates else np.zeros(len(self._made))
+            readings.traces.extend(made * self.plan.thickness_um)
+        if self._functionals:
+            readings.traces.extend(self._functionals.read(self.time_ms))
         return readings
 
-    def frame(self) -> dict[str, np.ndarray]:
-        """The whole fields, on rank 0."""
+    def by_name(self) -> dict[str, np.ndarray]:
+        """This rank's part of every field."""
         names = [f"{solute.name}_mM" for solute in self.plan.network.solutes]
-        fields = self.membrane.frame() | dict(zip(names, self.electrolyte.c, strict=True))
-        return {name: self.membrane.whole(f.astype(np.float32)) for name, f in fields.items()}
+        return self.membrane.frame() | dict(zip(names, self.electrolyte.c, strict=True))
+
+    def frame(self) -> dict[str, Any]:
+        """As the run folder holds them."""
+        fields = self.by_name().items()
+        return {name: self.membrane.whole(field.astype(np.float32)) for name, field in fields}
 
     def doubts(self) -> list[str]:
         """Warnings about the steps taken so far."""

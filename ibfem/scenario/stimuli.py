@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from numbers import Real
 from typing import Any
 
 from ibfem.errors import InputError
 from ibfem.mechanisms import Step
 from ibfem.mechanisms.stimulus import Drive, Stimulus
+from ibfem.mechanisms.terms import Term
 from ibfem.scenario.network import Network
 from ibfem.scenario.scenario import Scenario
 from ibfem.scenario.thin.layout import ThinLayout
@@ -40,16 +42,28 @@ class Stimulation:
     end_mV: list[float | None] = field(default_factory=list)
     """For each end of a thin membrane, the voltage that it is driven to by the step's end."""
     events_ms: dict[str, list[float]] = field(default_factory=dict)
+    strengths: list[float] = field(default_factory=list)
+    """Of the scenario's terms."""
 
     def __post_init__(self) -> None:
         self.electrodes = [Electrode(**e) if isinstance(e, dict) else e for e in self.electrodes]
+
+
+def term_strengths(terms: Sequence[Term], step: Step) -> list[float]:
+    strengths = []
+    for term in terms:
+        with blame(term, f"giving its strength at {step.start_ms:g} ms"):
+            if not (isinstance(strength := term.strength(step), Real) and math.isfinite(strength)):
+                raise InputError(f"strength() must return a finite number, not {strength!r}")
+        strengths.append(float(strength))
+    return strengths
 
 
 class Stimuli:
     def __init__(
         self, scenario: Scenario, network: Network, thin: ThinLayout | None = None
     ) -> None:
-        self._membrane, self._network = scenario.membrane, network
+        self._membrane, self._network, self._terms = scenario.membrane, network, scenario.terms
         self._targets, self._ends = Targets(thin), len(thin.ends) if thin else 0
         self._stimuli = [stimulus.model_copy(deep=True) for stimulus in scenario.stimuli]
         self.added: tuple[Stimulus, ...] = ()
@@ -70,7 +84,7 @@ class Stimuli:
         return total
 
     def _sum(self, stimuli: list[Stimulus], step: Step) -> Stimulation:
-        total = Stimulation(end_mV=[None] * self._ends)
+        total = Stimulation(end_mV=[None] * self._ends, strengths=term_strengths(self._terms, step))
         for stimulus in stimuli:
             with blame(stimulus, f"driving the step at {step.start_ms:g} ms"):
                 drive = stimulus.drive(step)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ibfem.errors import InputError, unknown
+from ibfem.errors import InputError, PluginError, unknown
 from ibfem.mechanisms.stimulus import Stimulus
 from ibfem.scenario.scenario import Scenario
 from ibfem.simulation.session import Session
@@ -110,6 +110,52 @@ class Simulation:
         """The channels' changes of state."""
         return self._session.history.event_table()
 
+    @property
+    def mesh(self) -> Any:
+        """A DOLFINx mesh in um, in the coordinates of the scenario's points. Integrate with `dx`."""
+        with self._session.working() as loop:
+            return loop.fields.symbols.mesh
+
+    @property
+    def dx(self) -> Any:
+        """The measure of the cytoplasm in um³, for UFL forms; ``dx("head")`` is a region's."""
+        with self._session.working() as loop:
+            return loop.fields.symbols.dx
+
+    def function(self, name: str) -> Any:
+        """A copy of a field such as "Na_mM" or "potential_mV", as a `dolfinx.fem.Function`."""
+        with self._session.working() as loop:
+            if name not in (fields := loop.fields.by_name()):
+                raise InputError(unknown("field", str(name), fields))
+            return loop.fields.symbols.space.function(fields[name], name)
+
+    def integrate(self, integrand: Any, region: str | None = None) -> float:
+        """Of a field's name or a UFL expression, over the cytoplasm in um³. mM gives amol."""
+        integrand = self.function(integrand) if isinstance(integrand, str) else integrand
+        with self._session.working() as loop:
+            return loop.fields.symbols.integrate(integrand, region)
+
+    def set_field(
+        self, name: str, value: Any, *, region: str | None = None, counter_ion: str | None = None
+    ) -> None:
+        """Set a field to a quantity, a callable of x in um, or a function that `function` gave.
+
+        The fixed charge takes up the change in charge, unless `counter_ion` does. So setting a
+        concentration leaves the potential as it is.
+        """
+        from ibfem.fem.setting import set_field
+
+        with self._session.working() as loop:
+            before = self.save() if self.scenario.readings else None
+            set_field(loop.fields, name, value, region, counter_ion)
+            try:
+                loop.read_again()
+            except PluginError:
+                assert before  # only a plugin's reading can refuse the new values
+                self.restore(before)
+                raise
+            self._session.changed(_SET + name + (f" in {region}" if region else ""))
+
     def add_stimulus(self, stimulus: Stimulus | Mapping[str, Any]) -> Stimulus:
         """Add a Stimulus, or one stated as in [[stimuli]]. Its times count from t = 0.
 
@@ -190,5 +236,7 @@ class Simulation:
             if keep_settings:
                 loop.stimuli.added, loop.channels.passing = settings
                 for change in changes:
-                    if change not in self._session.changes and not change["change"].startswith(_SET):
+                    if change not in self._session.changes and not change["change"].startswith(
+                        _SET
+                    ):
                         self._session.changed(change["change"])

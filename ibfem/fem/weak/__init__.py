@@ -1,0 +1,1 @@
+"""The fields as DOLFINx functions, and the weak forms that users write in them."""
