@@ -69,11 +69,11 @@ def trimmed(body: Body, name: str, point_um: Array, normal: Array) -> Body:
             f"the cut '{name}' leaves {sum(loose):.3g} um^{body.dimension} that is not joined to "
             "the section nearest its point; that is left out"
         )
-    _trim_inner(new, name, way, offset, new.warnings)
+    trim_inner(new, name, way, offset, new.warnings)
     return new
 
 
-def _trim_inner(host: Body, name: str, way: Array, offset: float, warnings: list[str]) -> None:
+def trim_inner(host: Body, name: str, way: Array, offset: float, warnings: list[str]) -> None:
     before, host.inner = host.inner, {}
     for label, inner in before.items():
         pieces = [
@@ -87,7 +87,7 @@ def _trim_inner(host: Body, name: str, way: Array, offset: float, warnings: list
             warnings.append(f"the cut '{name}' takes away all of the compartment {label}")
             continue
         host.inner[label] = remade(inner, *_together(pieces), [*inner.end_names, name])
-        _trim_inner(host.inner[label], name, way, offset, warnings)
+        trim_inner(host.inner[label], name, way, offset, warnings)
 
 
 def _behind(body: Body, way: Array, offset: float) -> list[Piece]:
