@@ -9,6 +9,7 @@ from ibfem.mechanisms import Step
 from ibfem.scenario import estimates, placed, rehearsal
 from ibfem.scenario.barrier import carriers, conductance, room
 from ibfem.scenario.barrier import planning as barrier
+from ibfem.scenario.chemistry import planning as chemistry
 from ibfem.scenario.network import Network, Solute
 from ibfem.scenario.placed import PlacedChannel as PlacedChannel
 from ibfem.scenario.scenario import Scenario, notes
@@ -35,8 +36,9 @@ class Plan:
         self.thermal_mV = thermal_voltage_mV(domain.temperature)
         self.thickness_um = float(domain.depth) if domain.dimension == 2 else 1.0
         """What turns the model's areas and volumes into real ones."""
-        self.network = Network(scenario.species, [*scenario.buffers, *scenario.pumps])
-        self.warnings = [*notes(scenario), *self.network.warnings]
+        self.network = Network(scenario.species, [])
+        """The species alone, until the compartments are known."""
+        self.warnings = notes(scenario)
         self.outlines = [scenario.membrane, *scenario.other_membranes]
         """Laying out a thin membrane adds those that its file holds, and sets `compartments`."""
         self.compartments: list[Compartment] = []
@@ -46,6 +48,8 @@ class Plan:
             barrier.check_amplitudes(self)
 
         self.bodies, self.grid, self.cell_um = (thin_grid if is_thin else barrier).lay_out(self)
+        self.network = chemistry.network(self)
+        self.warnings += self.network.warnings
         self.channels = placed.channels(self)
         self.probes = placed.probes(self)
         if places_only:
@@ -55,6 +59,7 @@ class Plan:
         self.steps = self._count_steps()
         self.warnings += rehearsal.channels(self)
         self.thin: ThinLayout | None = thin.layout(self, comm) if is_thin else None
+        chemistry.check_regions(self)
         injects = rehearsal.stimuli(self)
         self.whole_bytes = 0
         """Of `memory_bytes`, what every rank takes again."""

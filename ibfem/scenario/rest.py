@@ -3,6 +3,7 @@
 from typing import Any
 
 from ibfem.mechanisms import ChannelModel, Conditions, mean_level
+from ibfem.scenario.chemistry.spaces import Spaces
 from ibfem.scenario.ends import Beyond
 from ibfem.scenario.network import Network, Solute
 
@@ -31,7 +32,9 @@ def is_set(scenario: Any) -> bool:
     """Whether a thin membrane has anything that gives it a resting potential."""
     ends = scenario.membrane.ends
     leads = ends.values() if isinstance(ends, dict) else [ends]
-    network = Network(scenario.species, [*scenario.buffers, *scenario.pumps])
+    names = [outline.name for outline in (scenario.membrane, *scenario.other_membranes)]
+    tables = [*scenario.buffers, *scenario.pumps, *scenario.reactions]
+    network = Network(scenario.species, tables, Spaces.side_by_side(scenario.species, names))
     at = bulk(network, scenario.domain.temperature, -70.0)
     return any(isinstance(lead, Beyond) and lead.voltage is not None for lead in leads) or any(
         group.enabled and level(group.model, at) for group in scenario.channels

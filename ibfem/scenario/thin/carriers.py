@@ -25,7 +25,8 @@ def check(plan: "Plan", thin: ThinLayout) -> None:
         for name in plan.network.species
     ]
     supplied = {i for pore in thin.pores for i in pore.species}
-    supplied |= {i for reaction in plan.network.reactions for i in reaction.to_bath}
+    supplied |= {i for reaction in plan.network.reactions for i in reaction.change_beyond}
+    supplied |= plan.network.made
     taken, stimuli = [0.0] * len(held), Stimuli(plan.scenario, plan.network, thin)
     for step in map(plan.step, range(min(plan.steps, _MOST_STEPS))):
         electrodes = stimuli.at(step).electrodes

@@ -43,11 +43,8 @@ def compartments(plan: "Plan", hosts: list[int | None]) -> Iterator[Compartment]
 
 
 def start_mM(plan: "Plan") -> np.ndarray:
-    """[compartment, solute]. Buffers and pumps are in the cells that face the bath."""
-    cytosol = [solute.inside_mM for solute in plan.network.solutes]
-    found = np.outer([each.depth == 0 for each in plan.compartments], cytosol)
-    found[:, : len(plan.network.species)] = [each.species_mM for each in plan.compartments]
-    return found
+    """[compartment, solute], but for what lines a membrane or fills only a region."""
+    return np.array([plan.network.stated_mM(k) for k in range(len(plan.compartments))])
 
 
 def faces(plan: "Plan", cells: CutCells, beyond: np.ndarray) -> Faces:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ibfem.fem.chemistry.places import ThinPlaces
 from ibfem.fem.membrane.interface import Graded, MeanLevel, Membrane
 from ibfem.fem.membrane.thin.ends import Boundaries, Load
 from ibfem.fem.membrane.thin.linked import LinkedPores
@@ -46,11 +47,12 @@ class ThinMembrane(Membrane):
         )
         self._tangents = every = Tangents(layout, mesh)
         e.levels = np.zeros(len(every.layout.pores))
-        self._fill()
+        places = ThinPlaces(plan, layout, mesh, e)
+        self._fill(places)
         given = plan, every.layout, every.mesh, e
         self._currents = CurrentPores(*given), LinkedPores(*given)
         self._pores = GhkPores(*given), *self._currents
-        self.reactions = Reactions(plan.network, e, None)
+        self.reactions = Reactions(plan.network, places)
         self.coefficients_moved()
         self._held = Boundaries(plan, layout, mesh, e)
         self._probes = Probes(plan, layout, mesh, e, self._pores, every)
@@ -77,7 +79,7 @@ class ThinMembrane(Membrane):
         }
         self._add_terms()
 
-    def _fill(self) -> None:
+    def _fill(self, places: ThinPlaces) -> None:
         """Each side as stated, and the fixed charge that makes that an exact solution."""
         e, plan, layout, labels = self._electrolyte, self._plan, self._layout, self.labels
         volumes = e.assembler.volumes
@@ -85,8 +87,7 @@ class ThinMembrane(Membrane):
         owners = [*range(len(layout.compartments)), *(end.membrane for end in self._mesh.ends)]
         for i, (c, solute) in enumerate(zip(e.c, plan.network.solutes, strict=True)):
             c[:] = np.append(solute.outside_mM, layout.start_mM[owners, i])[labels]
-            if solute.lines_membrane:
-                c *= self._mesh.graph.take(layout.area) * per_volume
+        places.fill()
         start_mV = [0.0, *(layout.start_mV[k] for k in owners)]
         e.potential[:] = np.array(start_mV)[labels] / plan.thermal_mV
         excess = np.zeros_like(volumes)

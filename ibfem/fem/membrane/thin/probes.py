@@ -48,9 +48,10 @@ class Probes:
 
         self._dissolved = [i for i, solute in enumerate(solutes) if not solute.lines_membrane]
         self._lining = [i for i, solute in enumerate(solutes) if solute.lines_membrane]
-        cells = layout.parts[: len(plan.bodies)]
-        self._per_um2 = np.array([part.volume_um3 for part in cells]) * MOLECULES
-        self._per_um2 /= sum(part.area_um2 for part in cells)
+        wholes = layout.parts[: len(plan.bodies)]
+        lined = [{place.members[0] for place in solutes[i].starts} for i in self._lining]
+        areas_um2 = [sum(wholes[k].area_um2 for k in membranes) for membranes in lined]
+        self._per_um2 = MOLECULES * np.divide.outer([p.volume_um3 for p in wholes], areas_um2)
         calcium = [names.index("Ca")] if "Ca" in names else []
         numbered = list(enumerate(layout.pores))
         probed = [(k, i) for k, pore in numbered for i in dict.fromkeys([*calcium, *pore.species])]
@@ -114,7 +115,7 @@ class Probes:
         traces = [
             parts[:, -1],
             parts[:, self._dissolved].ravel(),
-            self._per_um2 @ parts[: len(self._per_um2), self._lining] / 1e3,
+            (self._per_um2 * parts[: len(self._per_um2), self._lining]).sum(axis=0) / 1e3,
             channels[:, -1],
             channels[self._probed],
             outside_uM[self._beyond],
