@@ -93,7 +93,10 @@ def unit_slips(scheme: Scheme, typical: Conditions, read: list[Sense]) -> Iterat
         i, j = divmod(int(values.argmax()), len(values))
         return f"the rate {scheme.states[i]} -> {scheme.states[j]}"
 
-    if usual.max() > FAST_PER_MS:
+    lean = at
+    for sense in read:  # a rate that goes as the fourth power of calcium may be as fast as it likes
+        lean = with_amount(lean, sense, amounts_uM(sense)[2])
+    if usual.max() > FAST_PER_MS and scheme.rates(lean).max() > FAST_PER_MS / 10:
         yield f"{largest(usual)} is typically {usual.max():.3g} /ms; is it per second?"
     if 0 < usual.max() < SLOW_PER_MS:
         yield (
