@@ -32,7 +32,9 @@ def calcium(factor):
     return lambda at: replace(at, inside_uM={"Ca": at.inside_uM["Ca"] * factor})
 
 
-@pytest.mark.parametrize("name", ["cav", "cav_cox", "sk", "ampa", "nmda", "hh_na", "hh_k", "leak"])
+@pytest.mark.parametrize(
+    "name", ["cav", "cav_cox", "sk", "ampa", "nmda", "ryr", "ip3r", "hh_na", "hh_k", "leak"]
+)
 def test_the_library_passes_without_warning(name):
     assert check_channel(name) is None
 
