@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from ibfem import ChannelModel, Conditions, InputError, MarkovChannel, ion_name
 from ibfem.units import Millivolts
-from ibfem_plugins.importers.neuroml.chain import MAX_STATES, Chain, Rates, state_count
+from ibfem_plugins.importers.chain import MAX_STATES, Chain, Rates, state_count
 from ibfem_plugins.importers.neuroml.components import Component, Program, type_name
 from ibfem_plugins.importers.neuroml.document import Element, read_documents
 from ibfem_plugins.importers.neuroml.expressions import Term

@@ -2,8 +2,8 @@
 
 import math
 import operator
-from dataclasses import dataclass, field
 
+from ibfem_plugins.importers.chain import Scheme
 from ibfem_plugins.importers.neuroml.components import Component
 from ibfem_plugins.importers.neuroml.expressions import Term, combine
 
@@ -13,18 +13,6 @@ SLACK = 0.05
 """Fitted curves overshoot 0 or 1 slightly. Up to this much is cut off; more is an error."""
 MAX_INSTANCES = 100
 MAX_TRANSITIONS = 2000
-
-
-@dataclass
-class Scheme:
-    """One subunit. The channel's level is the product of those of all its subunits."""
-
-    name: str
-    instances: int
-    levels: dict[str, float]
-    """The share of full conductance in each state."""
-    edges: list[tuple[str, str, int]] = field(default_factory=list)
-    """From, to, and the place in `Kinetics.pairs` of the forward and backward rates."""
 
 
 class Kinetics:

@@ -2,18 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement, product
 
 import numpy as np
-
-from ibfem_plugins.importers.neuroml.kinetics import Scheme
 
 MAX_STATES = 256
 """A MarkovChannel's own limit, needed here before a chain of any size is built."""
 
 Rates = dict[tuple[str, str], tuple[float, float]]
-_State = tuple[tuple[str, ...], ...]
+State = tuple[tuple[str, ...], ...]
 """For each gate, the states of its instances, sorted: which instance is where does not matter."""
+
+
+@dataclass
+class Scheme:
+    """One subunit. The channel's level is the product of those of all its subunits."""
+
+    name: str
+    instances: int
+    levels: dict[str, float]
+    """The share of full conductance in each state."""
+    edges: list[tuple[str, str, int]] = field(default_factory=list)
+    """From, to, and the place of the forward and backward rates among the pairs."""
 
 
 def state_count(schemes: Sequence[Scheme]) -> int:
@@ -25,10 +36,11 @@ class Chain:
 
     def __init__(self, schemes: Sequence[Scheme]) -> None:
         choices = (combinations_with_replacement(s.levels, s.instances) for s in schemes)
-        names: dict[_State, str] = {
+        names: dict[State, str] = {
             tuple(tuple(sorted(part)) for part in state): _name(schemes, state)
             for state in product(*choices)
         }
+        self.names = names
         self.levels = {
             name: math.prod(
                 s.levels[one] for s, part in zip(schemes, state, strict=True) for one in part
@@ -59,7 +71,7 @@ class Chain:
         return dict(zip(self._links, zip(forward, backward, strict=True), strict=True))
 
 
-def _name(schemes: Sequence[Scheme], state: _State) -> str:
+def _name(schemes: Sequence[Scheme], state: State) -> str:
     """m2h1 for counts of open gates, a lone scheme's own ids, and n=c1+o2 for the rest."""
     if len(state) == 1 and len(state[0]) == 1:
         return state[0][0]

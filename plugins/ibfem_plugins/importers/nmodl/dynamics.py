@@ -1,0 +1,214 @@
+"""A mechanism with its keys set, as equations: what it remembers, and how that changes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ibfem_plugins.importers.nmodl import units
+from ibfem_plugins.importers.nmodl.graph import Formula, Graph
+from ibfem_plugins.importers.nmodl.inputs import (
+    CELSIUS,
+    DT,
+    FLAG,
+    NUDGE,
+    TIME,
+    V,
+    amount,
+    refuse_faults,
+    survey,
+    variables,
+)
+from ibfem_plugins.importers.nmodl.mechanism import VALENCES, Mechanism
+from ibfem_plugins.importers.nmodl.tracing import Reaction, Trace, Tracer, Values
+
+_BRIEF_MS = 1e-6
+"""A PROCEDURE that steps its gates itself gives their derivatives over so short a step."""
+_PER_MM = {None: 1.0, "mM": 1.0, "millimolar": 1.0, "uM": 1e3, "micromolar": 1e3, "nM": 1e6}
+_PER_MM |= {"M": 1e-3, "molar": 1e-3}
+
+
+class Dynamics:
+    """Only what the chosen currents depend on is kept."""
+
+    def __init__(self, file: Mechanism, keys: Mapping[str, Any], currents: Sequence[str]) -> None:
+        self.file, self.graph, self._keys = file, Graph(), keys
+        self._tracer = Tracer(file, self.graph, keys)
+        self._given = self._inputs()
+        self._receive = file.blocks.get("NetReceiveBlock", [None])[0]
+        arguments = self._receive.parameters if self._receive else []
+        self._arguments = {each.name.text: f"{each.name.text} (of events)" for each in arguments}
+        first = self._begin()
+        still = {CELSIUS, DT, NUDGE}
+        moving = {name for name, value in first.values.items() if not value.leaves <= still}
+        while True:  # what a step or an event changes cannot be held at its first value
+            start = {
+                name: self.graph.leaf(name) if name in moving else value
+                for name, value in first.values.items()
+            }
+            passed, step, event = self._step(start)
+            changed = {
+                name
+                for name, value in start.items()
+                if any(t.values[name] is not value for t in (step, event))
+                or f"{name}'" in step.values
+            }
+            if changed - self._given.keys() <= moving:
+                break
+            moving |= changed
+        self.currents = {name: passed[name] for name in currents}
+        self.derivatives = {key[:-1]: f for key, f in step.values.items() if key.endswith("'")}
+        self.updates, self.on_event = (
+            {name: t.values[name] for name in start if t.values[name] is not start[name]}
+            for t in (step, event)
+        )
+        self.reactions, self.conserved, self.sends = step.reactions, step.conserved, event.sends
+        self.takes_events, self.first_sends = bool(self._receive), first.sends
+        self.initial = first.values
+        self._prune()
+        self._simplify()
+        refuse_faults(self.initial[name] for name in self.names)
+        refuse_faults(each for send in first.sends for each in send)
+
+    def _inputs(self) -> Values:
+        """What NEURON sets before each block."""
+        file, graph, leaf = self.file, self.graph, self.graph.leaf
+        given = {"v": leaf(V), "celsius": leaf(CELSIUS), "t": leaf(TIME), "dt": leaf(DT)}
+        given |= {name: leaf(f"!{why}") for name, why in file.faults.items()}
+        for name in "diam", "area":
+            given[name] = leaf(
+                f"!{file.first.place}: the current depends on a section's {name}, and a spine "
+                "has none; make it a PARAMETER of another name"
+            )
+        for name, (place, species) in file.sensed.items():
+            if place != "reversal":
+                given[name] = leaf(amount(place, species))
+            elif self._keys[name] is None:
+                ratio = leaf(amount("outside_uM", species)) / leaf(amount("inside_uM", species))
+                per_K = 1e3 * units.GAS / units.FARADAY / VALENCES[species]
+                given[name] = (leaf(CELSIUS) + 273.15) * per_K * graph.make("log", ratio)
+        for name, node in file.pointers.items():
+            if (per_mM := _PER_MM.get(units.spelled(file.units.get(name, "")))) is None:
+                given[name] = leaf(
+                    f"!{node.place}: the POINTER {name} is in {file.units[name]}, and only a "
+                    "concentration can be a ligand; take events with NET_RECEIVE instead"
+                )
+            else:
+                ligands = [self._keys[" ligand"], name] if len(file.pointers) == 1 else [name]
+                each = (leaf(amount("ligand_uM", ligand)) for ligand in dict.fromkeys(ligands))
+                given[name] = graph.sum(each) * per_mM
+        return given
+
+    def _follow(self, body: list[Any], trace: Trace, scope: dict[str, str] | None = None) -> None:
+        trace.values |= self._given
+        self._tracer.follow(body, trace, scope)
+        trace.values |= self._given
+
+    def _begin(self) -> Trace:
+        file, keys = self.file, self._keys
+        numbers = file.values | {k: keys[k] for k in file.keys if keys[k] is not None}
+        numbers |= {name: numbers[f"{name}0"] for name in file.states if f"{name}0" in file.keys}
+        for number, key in enumerate(self._arguments.values()):
+            numbers[key] = 0.0 if number else keys[" weight"]
+        trace = Trace({name: self.graph.of(value) for name, value in numbers.items()})
+        trace.values |= {"f_flux": self.graph.of(0), "b_flux": self.graph.of(0)}
+        trace.values["flag"] = self.graph.of(numbers.get("flag", 0))
+        for block in file.blocks.get("InitialBlock", ()):
+            self._follow(block.body, trace)
+        for block in self._receive.body if self._receive else ():
+            if block.kind == "InitialBlock":
+                self._follow(block.body, trace, self._arguments)
+        trace.values = {k: v for k, v in trace.values.items() if k not in self._given}
+        return trace
+
+    def _step(self, start: Values) -> tuple[Values, Trace, Trace]:
+        """In NEURON's order: the currents, and then what BREAKPOINT solves. And one event."""
+        step, event = Trace(dict(start)), Trace(dict(start))
+        for block in self.file.blocks["BreakpointBlock"]:
+            self._follow(block.body, step)
+        passed = dict(step.values)
+        for solve in list(step.solves):
+            name = solve.block_name.text
+            if (block := self.file.callable.get(name)) is None:
+                raise solve.error(f"there is no block {name} to SOLVE; check its name")
+            if block.kind not in ("DerivativeBlock", "KineticBlock", "ProcedureBlock"):
+                raise solve.error(f"{name} must be a DERIVATIVE, KINETIC or PROCEDURE block")
+            self._follow(block.body, step)
+        if self._receive:
+            event.values["flag (of events)"] = self.graph.leaf(FLAG)
+            scope = self._arguments | {"flag": "flag (of events)"}
+            self._follow(self._receive.body, event, scope)
+        return passed, step, event
+
+    def _prune(self) -> None:
+        """Keep the variables that a current depends on, however indirectly."""
+        needed = [*self.currents.values(), *(each for send in self.sends for each in send)]
+        live: set[str] = set()
+        for formula in needed:
+            for name in variables(formula) - live:
+                live.add(name)
+                tables = self.derivatives, self.updates, self.on_event
+                needed += [table[name] for table in tables if name in table]
+                for group, total in self.conserved:
+                    needed += [total, *map(self.graph.leaf, group)] if name in group else []
+        refuse_faults(needed)
+        self.names = [name for name in self.initial if name in live]
+        self.derivatives, self.updates, self.on_event = (
+            {name: table[name] for name in self.names if name in table}
+            for table in (self.derivatives, self.updates, self.on_event)
+        )
+        self.reactions = [r for r in self.reactions if live.intersection(r.left + r.right)]
+        self.conserved = [each for each in self.conserved if live.intersection(each[0])]
+        self.leaves = {leaf for formula in needed for leaf in formula.leaves}
+
+    def _replace(self, leaves: Mapping[str, Formula | float]) -> None:
+        self.currents, self.derivatives, self.updates, self.on_event = (
+            {name: formula.replacing(leaves) for name, formula in table.items()}
+            for table in (self.currents, self.derivatives, self.updates, self.on_event)
+        )
+        self.reactions = [
+            Reaction(left, right, forward.replacing(leaves), backward.replacing(leaves))
+            for left, right, forward, backward in self.reactions
+        ]
+        self.conserved = [(group, total.replacing(leaves)) for group, total in self.conserved]
+        self.sends = [
+            (reached.replacing(leaves), delay.replacing(leaves), flag.replacing(leaves))
+            for reached, delay, flag in self.sends
+        ]
+        self._prune()
+
+    def _simplify(self) -> None:
+        """Take the limit of short steps, unless the file counts its steps."""
+        before = dict(vars(self))
+        while found := self._follows_at_once():
+            self._replace(found)
+        if self.updates and all(map(self._relaxes, self.updates)):
+            stepped, self.updates = self.updates, {}
+            self.derivatives = self.derivatives | {
+                name: (new.replacing({DT: _BRIEF_MS}) - self.graph.leaf(name)) / _BRIEF_MS
+                for name, new in stepped.items()
+            }
+            self._prune()
+        if DT in self.leaves:
+            vars(self).update(before)
+
+    def _follows_at_once(self) -> Values:
+        """A variable that one block sets for another, and that NEURON keeps for one step only."""
+        for name, new in self.updates.items():
+            if name in self.derivatives or variables(new) - self.derivatives.keys() - {name}:
+                continue
+            # Two ifs may cover every case between them, though neither has an else.
+            new = new.replacing({name: math.nan})
+            if name not in self.updates[name].leaves or not np.isnan(survey([new])).any():
+                return {name: new}
+        return {}
+
+    def _relaxes(self, name: str) -> bool:
+        """Whether an update is a step of a linear equation, as m = m + (1 - exp(-dt / tau)) ..."""
+        new = self.updates[name]
+        if name in self.derivatives or DT not in new.leaves or TIME in new.leaves:
+            return False
+        if any(variables(new.slope(other)) for other in variables(new)):
+            return False
+        return not (abs(survey([new], given={DT: 0.0}) - 0.3) > 1e-9).any()

@@ -1,0 +1,217 @@
+"""Formulas as a graph of arithmetic on named leaves, and its evaluation.
+
+A formula that is made twice is the same object, and what is constant is worked out at once.
+Arithmetic is C's: it gives infinities and NaNs, and never raises.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+MAX_NODES = 20_000
+
+_SHARED = "sqrt log log10 sin cos tan sinh cosh tanh floor ceil fabs fmod expm1"
+FUNCTIONS: dict[str, tuple[Any, Any]] = {  # for numbers, and for arrays
+    **{name: (getattr(math, name), getattr(np, name)) for name in _SHARED.split()},
+    **{f"a{n}": (getattr(math, f"a{n}"), getattr(np, f"arc{n}")) for n in ("sin", "cos", "tan")},
+    "exp": (math.exp, lambda x: np.exp(np.minimum(x, 700.0))),  # NEURON's limit
+    "erf": (math.erf, special.erf),
+    "erfc": (math.erfc, special.erfc),
+    "atan2": (math.atan2, np.arctan2),
+    "pow": (math.pow, np.power),
+    "fmin": (min, np.fmin),
+    "fmax": (max, np.fmax),
+}
+TWO_ARGUMENTS = {"atan2", "pow", "fmin", "fmax", "fmod"}
+_TESTS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_OPERATIONS = FUNCTIONS | {
+    "+": (operator.add, np.add),
+    "-": (operator.sub, np.subtract),
+    "*": (operator.mul, np.multiply),
+    "/": (operator.truediv, np.divide),
+    "if": (lambda test, yes, no: yes if test else no, np.where),
+    **{
+        sign: (test := getattr(operator, name), lambda a, b, test=test: 1.0 * test(a, b))
+        for sign, name in _TESTS.items()
+    },
+}
+
+
+class TooLargeError(Exception):
+    pass
+
+
+def _apply(op: str, *numbers: float) -> float:
+    try:
+        return float(_OPERATIONS[op][0](*numbers))
+    except (ArithmeticError, ValueError):
+        with np.errstate(all="ignore"):
+            return float(_OPERATIONS[op][1](*map(float, numbers)))
+
+
+class Formula:
+    """`op` is "number", "leaf" or an operation on `parts`, which are older than it is."""
+
+    __slots__ = "age", "graph", "leaves", "name", "op", "parts", "value"
+
+    def __init__(self, graph: "Graph", op: str, parts: tuple["Formula", ...], label: Any) -> None:
+        self.graph, self.op, self.parts, self.age = graph, op, parts, len(graph.known)
+        self.value: float | None = float(label) if op == "number" else None
+        self.name: str = label if op == "leaf" else ""
+        own = frozenset([label] if op == "leaf" else [])
+        self.leaves: frozenset[str] = own.union(*(part.leaves for part in parts))
+
+    def __add__(self, other: "Formula | float") -> "Formula":
+        return self.graph.make("+", self, other)
+
+    def __sub__(self, other: "Formula | float") -> "Formula":
+        return self.graph.make("-", self, other)
+
+    def __mul__(self, other: "Formula | float") -> "Formula":
+        return self.graph.make("*", self, other)
+
+    def __truediv__(self, other: "Formula | float") -> "Formula":
+        return self.graph.make("/", self, other)
+
+    def replacing(self, leaves: Mapping[str, "Formula | float"]) -> "Formula":
+        new: dict[Formula, Formula | float] = {}
+        for each in ancestry([self]):
+            if not each.leaves.isdisjoint(leaves):
+                parts = (new.get(part, part) for part in each.parts)
+                new[each] = leaves[each.name] if each.name else self.graph.make(each.op, *parts)
+        return self.graph.of(new.get(self, self))
+
+    def slope(self, leaf: str) -> "Formula":
+        """Its derivative by a leaf."""
+        zero = self.graph.of(0)
+        slopes: dict[Formula, Formula] = {}
+        for each in ancestry([self]):
+            if leaf in each.leaves:
+                slopes[each] = _chain(each, [slopes.get(part, zero) for part in each.parts])
+        return slopes.get(self, zero)
+
+
+def _chain(formula: Formula, slopes: list[Formula]) -> Formula:
+    graph, op, parts = formula.graph, formula.op, formula.parts
+    if op == "leaf" or op in _TESTS or op in ("floor", "ceil"):
+        return graph.of(op == "leaf")
+    if op == "if":
+        return graph.make(op, parts[0], *slopes[1:])
+    total = graph.of(0)
+    for k, (part, slope) in enumerate(zip(parts, slopes, strict=True)):
+        if slope.value == 0:
+            continue
+        if op in "+-":
+            total = graph.make(op if k else "+", total, slope)
+        elif op == "*":
+            total += slope * parts[1 - k]
+        elif op == "/":
+            total = total - slope * formula / part if k else slope / parts[1]
+        elif op == "pow" and not k:
+            total += slope * parts[1] * graph.make(op, part, parts[1] - 1)
+        else:  # states seldom pass through the others, and a central difference serves
+            width = graph.make("fabs", part) * 1e-6 + 1e-15
+            low, high = (
+                graph.make(op, *parts[:k], moved, *parts[k + 1 :])
+                for moved in (part - width, part + width)
+            )
+            total += slope * (high - low) / (width * 2)
+    return total
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.known: dict[tuple[Any, ...], Formula] = {}
+
+    def _one(self, op: str, parts: tuple[Formula, ...] = (), label: Any = None) -> Formula:
+        if (key := (op, parts, label)) not in self.known:
+            if len(self.known) >= MAX_NODES:
+                raise TooLargeError
+            self.known[key] = Formula(self, op, parts, label)
+        return self.known[key]
+
+    def of(self, value: Formula | float) -> Formula:
+        if isinstance(value, Formula):
+            return value
+        return self._one("number", label=repr(float(value)))
+
+    def leaf(self, name: str) -> Formula:
+        return self._one("leaf", label=name)
+
+    def make(self, op: str, *given: Formula | float) -> Formula:
+        """A factor of 0 is kept, so that a conductance of 0 leaves its gates to be seen."""
+        parts = tuple(map(self.of, given))
+        first, last = parts[0], parts[-1]
+        if op == "if" and (first.value is not None or parts[1] is last):
+            return parts[1] if first.value else last
+        if len(numbers := [p.value for p in parts if p.value is not None]) == len(parts):
+            return self.of(_apply(op, *numbers))
+        if last.value == {"+": 0, "-": 0, "*": 1, "/": 1, "pow": 1}.get(op, ""):
+            return first
+        if first.value == {"+": 0, "*": 1}.get(op, ""):
+            return last
+        # Rates are often x / (exp(x) - 1), which is all round-off near x = 0.
+        if op == "-" and first.op == "exp" and last.value == 1:
+            return self.make("expm1", *first.parts)
+        if op == "-" and last.op == "exp" and first.value == 1:
+            return self.make("expm1", *last.parts) * -1
+        return self._one(op, parts)
+
+    def product(self, factors: Iterable[Formula]) -> Formula:
+        return math.prod(factors, start=self.of(1))
+
+    def sum(self, terms: Iterable[Formula]) -> Formula:
+        return sum(terms, self.of(0))
+
+
+def ancestry(formulas: Iterable[Formula]) -> list[Formula]:
+    """These and all that they are made of, oldest first."""
+    found = list(seen := set(formulas))
+    for each in found:
+        found += (new := set(each.parts) - seen)
+        seen |= new
+    return sorted(found, key=lambda each: each.age)
+
+
+class Program:
+    """Works out several formulas, and what they share only once."""
+
+    def __init__(self, formulas: Sequence[Formula]) -> None:
+        every = ancestry(formulas)
+        numbers, leaves = ([f for f in every if f.op == op] for op in ("number", "leaf"))
+        self._worked = [each for each in every if each.parts]
+        place = {each: k for k, each in enumerate([*numbers, *leaves, *self._worked])}
+        self.leaves = [each.name for each in leaves]
+        self._numbers: list[Any] = [each.value for each in numbers]
+        self._steps: list[tuple[Callable[..., Any], Any, str]] = [
+            (_OPERATIONS[f.op][0], _getter([place[part] for part in f.parts]), f.op)
+            for f in self._worked
+        ]
+        self._results = [place[each] for each in formulas]
+
+    def __call__(self, leaves: Mapping[str, float]) -> list[float]:
+        values = self._numbers + [leaves[name] for name in self.leaves]
+        for function, parts, op in self._steps:
+            try:
+                values.append(function(*parts(values)))
+            except (ArithmeticError, ValueError):
+                values.append(_apply(op, *parts(values)))
+        return [float(values[k]) for k in self._results]
+
+    def over(self, leaves: Mapping[str, Any]) -> np.ndarray:
+        """[formula, ...], for arrays that broadcast."""
+        values = self._numbers + [leaves[name] for name in self.leaves]
+        with np.errstate(all="ignore"):
+            for _, parts, op in self._steps:
+                values.append(_OPERATIONS[op][1](*parts(values)))
+        shape = np.broadcast_shapes(*map(np.shape, leaves.values()))
+        return np.array([np.broadcast_to(values[k], shape) for k in self._results], float)
+
+
+def _getter(places: list[int]) -> Any:
+    first = places[0]
+    return operator.itemgetter(*places) if places[1:] else lambda values: (values[first],)
