@@ -40,6 +40,8 @@ class Network:
         self.dyes: dict[str, tuple[int, int, float]] = {}
         """By label: the free and the bound solute, and the dissociation constant in uM."""
         self.warnings: list[str] = []
+        self.timed = False
+        """Whether a rate law reads the time."""
         self._refuse_too_many()
         self.stated_count = len(self.solutes)
         """A model uses these solutes in place of its own of the same name."""
@@ -79,10 +81,9 @@ class Network:
         self.moieties = conservation.moieties(self.solutes, self.reactions)
         """By name, the weights of the solutes in each sum that the reactions conserve."""
         self.derived: list[Derived] = [each for model in models for each in model.derived()]
-        columns = Counter(each.column for each in self.derived)
-        columns.update(f"{name}_inside_uM" for name in self.numbers)
-        if twice := [name for name, count in columns.items() if count > 1]:
-            raise InputError(f"reactions: two traces would be named '{twice[0]}'; rename one")
+        traced = Counter((each.name, each.compartment) for each in self.derived)
+        if twice := [name for (name, _), n in traced.items() if n > 1 or name in self.numbers]:
+            raise InputError(f"reactions: the readout '{twice[0]}' has a namesake; rename one")
         start.settle(self, self._cycles, _STATIONARY_MS)
         if longest_ms := max((model.settle_ms for model in models), default=0):
             start.settle(self, settling, longest_ms)

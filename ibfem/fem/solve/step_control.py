@@ -34,7 +34,8 @@ class StepControl:
         time = plan.scenario.time
         self._stepper, self._dt = stepper, float(time.step)
         self._tolerance = time.step_error / plan.thermal_mV
-        self._longest = int((time.longest_step or time.step) / time.step + 1e-9)
+        longest_ms = 0 if plan.network.timed else time.longest_step
+        self._longest = int((longest_ms or time.step) / time.step + 1e-9)
         self._shortest = 0.5 ** int(np.log2(time.step / (time.shortest_step or time.step)) + 1e-9)
         self.foresight, e = foresight, stepper.electrolyte
         is_ion = (np.arange(len(e.c)) < len(plan.network.species)) & (e.valences != 0)

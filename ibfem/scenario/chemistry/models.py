@@ -5,7 +5,7 @@ from collections import ChainMap, Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -180,6 +180,7 @@ class Model:
         if bool(reaction.rate_uM_per_ms) + bool(reaction.rate_per_um2_ms) + any(constants) > 1:
             raise InputError("it has more than one rate; give its constants, or one rate law")
         reads = self._reads(law, name) if law else []
+        self._network.timed |= bool(law and _is_timed(law))
         names = [*reaction.reactants, *reaction.products, *reads]
         place = self._place(reaction, names)
         where = {text: self._locate(text, place) for text in names}
@@ -293,9 +294,8 @@ class Model:
                     text: self._locate(text, Place((k,)))
                     for text in self._reads(readout.value_uM, name)
                 }
-                prefix = f"{self._spaces.name(k)}_" if k else ""
                 yield Derived(
-                    f"{prefix}{readout.name}_inside_uM",
+                    readout.name,
                     k,
                     tuple(i for _, i in reads.values()),
                     self._law(readout.value_uM, name, reads, 1.0),
@@ -307,3 +307,11 @@ def _apart(reason: str = "") -> InputError:
         f"{reason}it joins separate compartments without a membrane, which is not supported. Put "
         "it on the membrane between them, with `membrane` and a rate per area"
     )
+
+
+def _is_timed(law: RateLaw) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(law(_Recorder(), cast(float, object()))).dtype == object
+    except (TypeError, AttributeError, ValueError):
+        return True

@@ -24,7 +24,13 @@ def network(plan: "Plan") -> Network:
     else:
         spaces = Spaces.side_by_side(scenario.species, names, regions)
     tables: list[Any] = [*scenario.buffers, *scenario.pumps, *scenario.reactions]
-    return Network(scenario.species, tables, spaces)
+    found = Network(scenario.species, tables, spaces)
+    if found.timed and scenario.time.longest_step:
+        found.warnings.append(
+            "a rate law reads the time, and a long step could skip a pulse in it, so none is "
+            "taken. Remove time.longest_step; to go faster, raise time.step and set shortest_step"
+        )
+    return found
 
 
 def check_regions(plan: "Plan") -> None:

@@ -87,9 +87,13 @@ class Process:
 
 @dataclass(frozen=True)
 class Derived:
-    """A trace in uM, from the means of some solutes over a compartment and its membranes."""
+    """A trace in uM, from the means of some solutes over a part of a compartment."""
 
-    column: str
+    name: str
     compartment: int
     reads: tuple[int, ...]
     law: Law
+
+    @property
+    def column(self) -> str:
+        return f"{self.name}_inside_uM"

@@ -1,9 +1,9 @@
-"""Calcium buffers, dyes and pumps."""
+"""Calcium buffers, dyes, pumps and targets."""
 
 from collections.abc import Iterator
 from typing import ClassVar
 
-from ibfem import Binding, Buffer, Pump, Transport, hookimpl
+from ibfem import Binding, Buffer, Pump, ReactionModel, Transport, hookimpl
 from ibfem.units import (
     Micromolar,
     PerMicromolarMillisecond,
@@ -11,6 +11,7 @@ from ibfem.units import (
     PerSquareMicrometre,
     SquareMicrometresPerMillisecond,
 )
+from ibfem_plugins.chemistry.calmodulin import Calmodulin, Camkii
 
 _SYNAPSE = "rveltz/SynapseElife.jl, after Bartol et al. 2015"
 _SPINES = "RangamaniLabUCSD/StochasticSpineSimulations"
@@ -102,9 +103,14 @@ class Ncx(Pmca):
 
 @hookimpl
 def ibfem_buffers() -> list[type[Buffer]]:
-    return [OneSite, FixedBuffer, Ogb1, Fluo4, Calbindin]
+    return [OneSite, FixedBuffer, Ogb1, Fluo4, Calbindin, Calmodulin]
 
 
 @hookimpl
 def ibfem_pumps() -> list[type[Pump]]:
     return [Pmca, Ncx]
+
+
+@hookimpl
+def ibfem_reaction_models() -> list[type[ReactionModel]]:
+    return [Camkii]
