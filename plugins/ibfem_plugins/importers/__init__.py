@@ -20,6 +20,19 @@ class NeuroML(Importer):
         return load_channel(path, name)
 
 
+class NMODL(Importer):
+    """NEURON's channels and synapses, interpreted without a compiler."""
+
+    name = "nmodl"
+    kind = "channel"
+    suffixes = (".mod",)
+
+    def load(self, path: Path, name: str | None) -> type:
+        from ibfem_plugins.importers.nmodl import load_channel
+
+        return load_channel(path, name)
+
+
 class Sbml(Importer):
     """Reaction networks in SBML, levels 1 to 3. It needs the extra `sbml`."""
 
@@ -42,4 +55,4 @@ class Antimony(Sbml):
 
 @hookimpl
 def ibfem_importers() -> list[type[Importer]]:
-    return [NeuroML, Sbml, Antimony]
+    return [NeuroML, NMODL, Sbml, Antimony]
