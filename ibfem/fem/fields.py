@@ -1,6 +1,7 @@
 """The field side of a simulation, put together: what the time loop talks to."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,9 @@ from ibfem.fem.readings.readings import Readings
 from ibfem.fem.regions import Regions
 from ibfem.fem.solve import retry
 from ibfem.fem.solve.balance import Balance
-from ibfem.fem.solve.long_steps import LongSteps
+from ibfem.fem.solve.foresight import Foresight
 from ibfem.fem.solve.options import Options
+from ibfem.fem.solve.step_control import StepControl
 from ibfem.fem.sources.electrodes import Electrode
 from ibfem.fem.sources.reservoirs import Reservoir
 from ibfem.scenario.plan import Plan
@@ -42,7 +44,7 @@ class Fields:
         self.stepper = self.membrane.stepper
         self.electrolyte = self.stepper.electrolyte
         self.partition = self.electrolyte.partition
-        self.long_steps: LongSteps | None = None
+        self.long_steps: StepControl | None = None
         self.failed_attempts, self.time_ms = 0, 0.0
         self.inputs: tuple[list[float], Stimulation] = [], Stimulation()
         self._electrodes: list[Electrode] = []
@@ -53,6 +55,7 @@ class Fields:
         self.columns = self.membrane.columns + [f"{name}_current_pA" for name in network.species]
         self.columns.append("injected_pA")
         self.columns += [f"{label}_reported_uM" for label in network.dyes]
+        self.columns += [each.column for each in network.derived]
         self._supplied = network.species if self._reservoirs else []
         self.columns += [f"{name}_supplied_amol" for name in self._supplied]
         self._cleanup, self.regions = cleanup, Regions(plan, self.membrane)
@@ -99,10 +102,9 @@ class Fields:
         if self._terms:
             self._terms.rehearse()
             stepper.sweep.sources.append(self._terms)
-        if time.longest_step:
-            longest = int(time.longest_step / time.step + 1e-9)
-            tolerance = time.step_error / plan.thermal_mV
-            self.long_steps = LongSteps(stepper, time.step, longest, tolerance)
+        if time.longest_step or time.shortest_step:
+            foresight = Foresight(plan, self.membrane, self._take_levels)
+            self.long_steps = StepControl(plan, stepper, foresight)
         if plan.thin:  # so that there are solvers to describe before the first step
             stepper.linearise(time.step)
         stepper.expect_change(np.inf)
@@ -120,19 +122,22 @@ class Fields:
         for label, compartment in enumerate(within, count):
             mask = np.any([r.mask for k, r in self._reservoirs if k == compartment], axis=0)
             labels[mask] = label
-            stated = self.membrane.stated_mM(compartment) or [
-                s.inside_mM if compartment else s.outside_mM for s in self.plan.network.solutes
-            ]
+            stated = self.membrane.stated_mM(compartment)
+            assert stated
             self.stepper.sweep.constraints.append(Reservoir(e, mask, stated))
         self.stepper.balance = Balance(e, labels, count, self.membrane.boundaries, within)
 
     def take_inputs(self, levels: list[float], stimulation: Stimulation) -> None:
+        same = replace(stimulation, ligand_uM=self.inputs[1].ligand_uM) == self.inputs[1]
         self.inputs, self._inputs_hold = (levels, stimulation), True
-        self._electrodes = self.membrane.take(levels, stimulation)
+        self._take_levels(levels)
         if self._terms:
             self.stepper.expect_change(self._terms.take(stimulation.strengths))
-        if self.long_steps:
+        if self.long_steps and not same:
             self.long_steps.interrupt()
+
+    def _take_levels(self, levels: list[float]) -> None:
+        self._electrodes = self.membrane.take(levels, self.inputs[1])
 
     def advance(self, levels: list[float], stimulation: Stimulation) -> None:
         """One time step, with each channel at a share of its full conductance."""
@@ -146,11 +151,15 @@ class Fields:
             self.long_steps.interrupt()
         try:
             if self.long_steps:
-                self.failed_attempts += self.long_steps.advance(self._electrodes)
+                self.failed_attempts += self.long_steps.advance(levels, self._electrodes)
             else:
                 self.failed_attempts += retry.advance(self.stepper, dt, self._electrodes)
         except SolverError as error:
             self._refuse_empty_carrier()
+            if fault := self.membrane.reactions.fault(dt):
+                raise InputError(
+                    f"at {self.time_ms:g} ms, {fault}. What was written so far is kept"
+                ) from None
             self._blame_terms(error)
             raise
         self.audit.record(self.stepper.rates, dt)
@@ -175,7 +184,7 @@ class Fields:
         self.stepper.predictor.forget()
         self._inputs_hold = False
         if self.long_steps:
-            self.long_steps.interrupt()
+            self.long_steps.undo()
 
     def _blame_terms(self, error: SolverError) -> None:
         if self._terms and self._terms.fault:
@@ -208,6 +217,9 @@ class Fields:
         for free, bound, affinity_uM in network.dyes.values():
             means = self.membrane.cytoplasm.means(e.c[[free, bound]])
             readings.traces.append(affinity_uM * means[1] / means[0])
+        readings.traces.extend(self.membrane.reactions.derived_uM(self.time_ms))
+        if self.long_steps:
+            self.long_steps.foresight.observe(readings)
         readings.traces.extend(self.audit.supplied[: len(self._supplied)] * self.plan.thickness_um)
         if self._made:
             made = rates["made"][self._made] if "made" in rates else np.zeros(len(self._made))
@@ -244,7 +256,6 @@ class Fields:
                 "iterations": self.stepper.sweeps,
                 "failed_attempts": self.failed_attempts,
             },
-            "mass_error": dict(zip(audit.names, audit.mass_error.tolist(), strict=True)),
-            "mass_error_per_step": dict(zip(audit.names, audit.step_defect.tolist(), strict=True)),
+            **audit.report(),
             "least_concentration_mM": -self.partition.max(-audit.least_mM)[0],
         }

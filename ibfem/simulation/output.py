@@ -15,6 +15,7 @@ from ibfem.simulation import recorder
 from ibfem.simulation.history import Link
 from ibfem.support import memory, stack
 from ibfem.support.parallel import on_root
+from ibfem.support.progress import stage
 
 if TYPE_CHECKING:
     from ibfem.simulation.loop import TimeLoop
@@ -73,10 +74,12 @@ class Output:
 
     def prepare(self) -> None:
         """A thin geometry comes first, so that its scratch and the solver's never add."""
-        if self._plan.thin and not self._resume:
+        if self._plan.thin and not self._resume and self._comm.rank == 0:
             self._geometry = recorder.geometry(self._plan, None)
+            memory.release()
 
     def open(self, loop: "TimeLoop", warnings: list[str], seconds_setup: float) -> None:
+        stage("opening the run folder")
         self._loop, plan, self._warnings = loop, self._plan, warnings
         record = self._record | {
             "status": "running",
@@ -89,10 +92,11 @@ class Output:
             **self._progress(),
         }
         if not self._resume:
-            geometry = self._geometry or recorder.geometry(plan, loop.fields.membrane.depth_um())
-            self.recorder.create(self.folder, record, geometry, loop.columns, self._overwrite)
+            if not plan.thin:
+                self._geometry = recorder.geometry(plan, loop.fields.membrane.depth_um())
+            self.recorder.create(self.folder, record, self._geometry, loop.columns, self._overwrite)
             self._geometry = None
-        elif checkpoint := self.recorder.resume(self.folder, record):
+        elif checkpoint := self.recorder.resume(self.folder, record, loop.columns):
             loop.restore(checkpoint)
             self._framed, self._checkpointed = [checkpoint.step], checkpoint.step
             self.recorder.update(**self._progress())

@@ -30,7 +30,7 @@ def simulate(
     """
     if resume and overwrite:
         raise InputError("resume keeps a run and overwrite discards it; choose one")
-    session = Session(scenario, Path(out), seed, comm, (resume, overwrite))
+    session = Session(scenario, Path(out), seed, comm, (resume, overwrite), progress)
     plan, loop, shown = session.plan, session.loop, progress and session.comm.rank == 0
     try:
         with progress_bar(plan.step(plan.steps).start_ms, loop.time_ms, "ms", shown) as bar:

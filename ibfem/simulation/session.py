@@ -21,6 +21,7 @@ from ibfem.simulation.history import History
 from ibfem.simulation.output import Output
 from ibfem.support import interrupts, memory, stack
 from ibfem.support.parallel import Team, on_root
+from ibfem.support.progress import set_up_bar
 
 if TYPE_CHECKING:
     from ibfem.simulation.loop import TimeLoop
@@ -36,6 +37,7 @@ class Session:
         seed: int | None,
         comm: Any,
         whole_run: tuple[bool, bool] | None = None,
+        progress: bool = False,
     ) -> None:
         """`whole_run` is (resume, overwrite). Such a run keeps its traces in the folder alone."""
         stack.require_solver()
@@ -55,9 +57,10 @@ class Session:
         with ExitStack() as cleanup:
             self._team = cleanup.enter_context(Team(comm))
             self.comm = self._team.comm
-            with self._team.together(), self._one_thread():
-                self._check(scenario, out, seed, whole_run)
+            bar = set_up_bar(progress and self._team.root)
+            with self._team.together(), self._one_thread(), bar:
                 began = time.perf_counter()
+                self._check(scenario, out, seed, whole_run)
                 if self.output:
                     self.output.prepare()
                 self.loop = TimeLoop(self.plan, self.comm, cleanup)
@@ -66,6 +69,7 @@ class Session:
                     cleanup.callback(self.output.recorder.close)
                     told = [*self.plan.warnings, *self.loop.fields.warnings]
                     self.output.open(self.loop, told, time.perf_counter() - began)
+                memory.release()
             self._cleanup = cleanup.pop_all()
         self.history = History(self.output and self.output.recorder)
         self._recorder = self.history if self._by_hand or not self.output else self.output.recorder
@@ -74,11 +78,13 @@ class Session:
 
     def _check(self, scenario: Any, out: Any, seed: int | None, whole_run: Any) -> None:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
 
         comm = self.comm
         scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
         self.plan = plan = Plan(
-            scenario if seed is None else scenario.with_settings({"seed": seed})
+            scenario if seed is None else scenario.with_settings({"seed": seed}),
+            comm=pkl5.Intracomm(comm),  # which sends arrays without copies, and of any size
         )
         if out is not None and self._by_hand and on_root(comm, lambda: holds_run(out)):
             raise InputError(f"{out} already holds a run; choose another folder, or delete that")
@@ -86,7 +92,8 @@ class Session:
             None if out is None else Output(plan, comm, Path(out), *(whole_run or (False, False)))
         )
         hosts = comm.allgather(MPI.Get_processor_name())
-        shortage = memory.shortage(plan.memory_bytes, comm.size, hosts.count(hosts[comm.rank]))
+        here = hosts.count(hosts[comm.rank])
+        shortage = memory.shortage(plan.memory_bytes, comm.size, here, plan.whole_bytes)
         for text in filter(None, comm.allgather(shortage)):
             raise InputError(text)
         if scenario.ensemble.conditions or scenario.ensemble.sweep:

@@ -112,7 +112,7 @@ class Simulation:
 
     @property
     def mesh(self) -> Any:
-        """A DOLFINx mesh in um, in the coordinates of the scenario's points. Integrate with `dx`."""
+        """A DOLFINx mesh in um, in the coordinates of the scenario's points."""
         with self._session.working() as loop:
             return loop.fields.symbols.mesh
 

@@ -19,6 +19,7 @@ FRAMES = {"report": False, "fields_every": "0.1 ms", "checkpoint_every": "0.1 ms
 
 def gating(**settings):
     stated = {"channels": CHANNELS, "time.initial": "0 mV", "time.step": "50 us"}
+    stated |= {"domain.dimension": 2, "domain.cell_size": "25 nm"}
     return thin(stated | {"time.end": "0.6 ms", "output": FRAMES} | settings)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ibfem.errors import SolverError
+from ibfem.fem.chemistry.places import BarrierPlaces
 from ibfem.fem.membrane.barrier import capacitance, start
 from ibfem.fem.membrane.barrier.barriers import Barriers
 from ibfem.fem.membrane.barrier.calibration import Calibration
@@ -66,7 +67,7 @@ class BarrierMembrane(Membrane):
         balance = Balance(e, self.labels, len(plan.bodies) + 1)
         self.stepper = Stepper(e, solvers, balance, solver.tolerance, solver.max_iterations)
         self.stepper.sampled_rates = lambda: {"channel_currents": self._probes.local_currents()}
-        self.reactions = Reactions(plan.network, e, parts.bath)
+        self.reactions = Reactions(plan.network, BarrierPlaces(plan, block, parts, e))
 
     def start(self, mean_level: MeanLevel, graded: Graded) -> dict[str, Any]:
         """Its clamps take long steps of their own, which a low max_iterations is not meant for."""
@@ -131,6 +132,10 @@ class BarrierMembrane(Membrane):
             return 0, self.compartments.far
         membrane = self._plan.membrane(stated.membrane)
         return membrane + 1, self.compartments.named(membrane, stated.region)
+
+    def stated_mM(self, compartment: int) -> list[float]:
+        network = self._plan.network
+        return network.stated_mM(compartment - 1 if compartment else network.spaces.bath).tolist()
 
     def _set_barriers(self, levels: list[float], stimulation: Stimulation) -> None:
         self.stepper.electrolyte.levels = np.array(levels)
