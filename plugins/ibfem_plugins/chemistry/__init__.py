@@ -12,6 +12,7 @@ from ibfem.units import (
     SquareMicrometresPerMillisecond,
 )
 from ibfem_plugins.chemistry.calmodulin import Calmodulin, Camkii
+from ibfem_plugins.chemistry.serca import Serca
 
 _SYNAPSE = "rveltz/SynapseElife.jl, after Bartol et al. 2015"
 _SPINES = "RangamaniLabUCSD/StochasticSpineSimulations"
@@ -108,7 +109,7 @@ def ibfem_buffers() -> list[type[Buffer]]:
 
 @hookimpl
 def ibfem_pumps() -> list[type[Pump]]:
-    return [Pmca, Ncx]
+    return [Pmca, Ncx, Serca]
 
 
 @hookimpl

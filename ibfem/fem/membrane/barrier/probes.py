@@ -58,6 +58,8 @@ class Probes:
                 self._parts.append((f"{name}_", region, region))
         self._dissolved = [i for i, solute in enumerate(solutes) if not solute.lines_membrane]
         self._lining = [i for i, solute in enumerate(solutes) if solute.lines_membrane]
+        lined = [{place.members[0] for place in solutes[i].starts} for i in self._lining]
+        self._per_um2 = [MOLECULES / sum(plan.bodies[k].area for k in each) for each in lined]
         self._cells = electrolyte.region(compartments.labels > 0)
         self._probed = [
             (k, i)
@@ -136,8 +138,7 @@ class Probes:
         for _, _, inside in self._parts:
             bulk.append(inside.local_sums(e.c)[self._dissolved] * (1e3 / inside.volume))
         if self._lining:
-            area = sum(body.area for body in plan.bodies)
-            bulk.append(self._cells.local_sums(e.c)[self._lining] * (MOLECULES / area))
+            bulk.append(self._cells.local_sums(e.c)[self._lining] * self._per_um2)
 
         summed = self._block.sum(np.concatenate([local.ravel(), currents, *bulk]))
         local, rest = summed[: local.size].reshape(local.shape), summed[local.size :].tolist()

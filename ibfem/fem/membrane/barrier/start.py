@@ -2,33 +2,37 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import cast
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ibfem.errors import InputError
+from ibfem.fem.chemistry.places import BarrierPlaces
 from ibfem.fem.membrane.barrier.compartments import Compartments
 from ibfem.fem.solve import retry
 from ibfem.fem.solve.step import Stepper
 from ibfem.fem.sources.electrodes import Electrode
+from ibfem.fem.space.block import Block
 from ibfem.scenario.plan import Plan
 
 _SETTLING_MS = 0.3  # longer than diffusion across a spine, shorter than any leak
 
 
+def _stated_mM(plan: Plan) -> np.ndarray:
+    """[compartment, solute], with the bath first."""
+    network = plan.network
+    return np.array([network.stated_mM(k) for k in (network.spaces.bath, *network.spaces.cells)])
+
+
 def fill(plan: Plan, stepper: Stepper, compartments: Compartments) -> None:
     """Each side's concentrations times exp(-barrier), and the fixed charge that cancels them."""
     e = stepper.electrolyte
-    inside = compartments.labels > 0
+    e.c[:] = _stated_mM(plan).T[:, compartments.labels]
+    BarrierPlaces(plan, cast(Block, e.partition), compartments, e).fill()
     for c, barrier, solute in zip(e.c, e.barriers, plan.network.solutes, strict=True):
-        c[:] = np.where(inside, solute.inside_mM, solute.outside_mM) * np.exp(-barrier)
-        if solute.lines_membrane and solute.inside_mM:
-            c *= np.maximum(
-                0, 1 - abs(compartments.depth_um / plan.width_um - 2.25)
-            )  # at its inner foot
-            cells = e.region(inside)
-            area = sum(body.area for body in plan.bodies)
-            c *= solute.inside_mM * area / (cells.means(c)[0] * cells.volume)
+        if not solute.lines_membrane:
+            c *= np.exp(-barrier)
     e.potential[:] = 0
     e.fixed_charge[:] = -sum(z * c for z, c in zip(e.valences, e.c, strict=True))
 
@@ -47,7 +51,10 @@ class Holder:
         )
         self.voltages_kT = [0.0] * len(electrodes)
         solutes = plan.network.solutes
-        supply = [min(s.inside_mM, s.outside_mM) * bool(s.valence) for s in solutes]
+        supply = [
+            min(s.inside_mM, s.outside_mM) * bool(s.valence and s.diffusion_um2_per_ms)
+            for s in solutes
+        ]
         self._carrier = int(np.argmax(supply))
 
     def hold(self, steps: int = 2, dt: float = _SETTLING_MS) -> np.ndarray:
@@ -64,12 +71,12 @@ class Holder:
         return self.stepper.rates["outflow"][:, 1:]
 
     def _restore_bulk(self) -> None:
-        e, solutes = self.stepper.electrolyte, self._plan.network.solutes
+        e, starts = self.stepper.electrolyte, _stated_mM(self._plan)
         z, bulks = e.valences[e.mobile], [self._compartments.bath, *self._compartments.inside]
         for k, (whole, bulk) in enumerate(
             zip(self.stepper.balance.compartments, bulks, strict=True)
         ):
-            stated = np.array([s.inside_mM if k else s.outside_mM for s in solutes])[e.mobile]
+            stated = starts[k, e.mobile]
             now, mass = bulk.means(e.c)[e.mobile], whole.means(e.c)[e.mobile]
             factors = np.divide(stated, now, np.ones_like(now), where=now > 0)
             factors *= 1 - z * (z @ (mass * (factors - 1))) / (
