@@ -1,5 +1,6 @@
 """`ibfem run` and `ibfem demo`."""
 
+import runpy
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,6 +33,22 @@ def _simulate(scenario: "Scenario", out: Path, **arguments: Any) -> None:
             f"Reached {last['time_ms']:g} ms in {record['seconds_stepping']:.1f} s of stepping; "
             f"the solve conserved mass to {max(record['mass_error'].values()):.0e}."
         )
+        print(out / "report.html" if scenario.output.report else out)
+
+
+def _with_cell(script: Path, scenario: "Scenario", out: Path, overwrite: bool) -> None:
+    """A demo on NEURON, whose script builds the cell, runs it and returns a figure."""
+    from ibfem.results.folder import claim
+    from ibfem.support.extras import import_neuron
+    from ibfem.support.parallel import on_root
+
+    import_neuron(purpose="this demo")
+    if overwrite:
+        on_root(_world(), lambda: claim(out, overwrite).close())
+    figure = runpy.run_path(str(script))["main"](scenario, out)
+    if _world().rank == 0:
+        figure.savefig(out / "cell.png", dpi=150)
+        print(f"The cell is built by {script}.\n{out / 'cell.png'}")
         print(out / "report.html" if scenario.output.report else out)
 
 
@@ -70,6 +87,9 @@ def demo(
     if name not in demos:
         raise InputError(unknown("demo", name, demos))
     scenario, world = options.scenario(demos[name], settings), _world()
+    script = demos[name].with_suffix(".py")
+    if resume and script.exists():
+        raise InputError("NEURON's state is in no checkpoint; start this demo again instead")
     if out is None:
         folders = (Path(f"ibfem-{name}" + f"-{n}" * (n > 1)) for n in count(1))
         out = world.bcast(next(f for f in folders if resume or overwrite or not f.exists()))
@@ -79,7 +99,10 @@ def demo(
             note = "" if cells == 256 else "; --set domain.cells=256 is the paper's size"
             print(f"The grid has {cells} x {cells} cells{note}.")
         print(f"Writing to {out}.", flush=True)
-    if scenario.ensemble.conditions or scenario.ensemble.sweep:
+    if script.exists():
+        seeded = scenario if seed is None else scenario.with_settings({"seed": seed})
+        _with_cell(script, seeded, out, overwrite)
+    elif scenario.ensemble.conditions or scenario.ensemble.sweep:
         ensemble(demos[name], out, seed, settings, resume, overwrite)
     else:
         _simulate(scenario, out, seed=seed, resume=resume, overwrite=overwrite)
