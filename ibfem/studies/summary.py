@@ -111,6 +111,8 @@ def _needs_set_up(scenario: Scenario) -> list[str]:
         )
     if barrier and scenario.membrane.capacitance:
         questions.append("whether membrane.capacitance can be reached")
+    if names := [each.name for each in (*scenario.terms, *scenario.readings)]:
+        questions.append(f"whether the forms of {', '.join(names)} are sound")
     if scenario.solver.petsc_options or scenario.solver.preset == "hypre":
         questions.append("whether PETSc takes the [solver] table")
     return questions
