@@ -74,11 +74,35 @@ def remotest(solid: Solid, node: int) -> int:
     return int(np.where(stout, solid.ways_to(node)[0], 0).argmax())
 
 
-def cap_at(solid: Solid, tip: int) -> Array:
-    """The face of the end that a node lies in."""
-    distance, width = solid.distance(tip), 2 * solid.cell
+def known_at(solid: Solid, node: int, known: list[Array]) -> Array | None:
+    """The one of some caps that a node is at, if any."""
+    distance = solid.distance(node, 0.1 + solid.cell + solid.depth[node])
+    gaps = [distance[solid.behind(cap) > 0].min(initial=np.inf) for cap in known]
+    return known[int(np.argmin(gaps))] if min(gaps, default=np.inf) < np.inf else None
+
+
+def _width_at(solid: Solid, distance: Array) -> float:
+    """Of the end that the distances are from."""
+    width = 2 * solid.cell
     for _ in range(8):
         width = max(width, 2 * solid.depth[distance < 1.5 * width].max())
+    return width
+
+
+def shaft_cap(solid: Solid, tip: int) -> Array:
+    """What faces onwards, where the shaft ends at a node."""
+    distance = solid.distance(tip)
+    width = _width_at(solid, distance)
+    way = unit(solid.at[tip] - solid.centre(distance < 3 * width) + 1e-12)
+    near = solid.touching(distance < width)
+    onwards = near & (solid.facing @ way > 0.5 * length(solid.facing))
+    return _one_patch(solid, onwards) if onwards.any() else cap_at(solid, tip)
+
+
+def cap_at(solid: Solid, tip: int) -> Array:
+    """The face of the end of a spine that a node lies in."""
+    distance = solid.distance(tip)
+    width = _width_at(solid, distance)
     # Seen from further in, every corner of a flared end is about as far as the tip.
     reach = max(_END_UM, width)
     inward = np.flatnonzero(distance <= 3 * reach)
@@ -123,11 +147,18 @@ def _outermost(solid: Solid, among: Array, way: Array, depth: float) -> Array:
     spanned = (solid.facing[order] @ way).cumsum()
     least = height[order[(spanned >= _SPANNED * spanned.max()).argmax()]]
     square = solid.facing @ way > 0.9 * length(solid.facing)
-    cap = among & ((height >= least) | (square & (height >= least - depth / 4)))
+    return _one_patch(solid, among & ((height >= least) | (square & (height >= least - depth / 4))))
+
+
+def _one_patch(solid: Solid, chosen: Array) -> Array:
+    """The largest patch of some triangles, with its holes filled."""
     one, other, _ = _neighbours(solid)
-    for _ in range(2):  # keep the largest patch, and then fill its holes
-        same = cap[one] == cap[other]
-        patch = components(len(cap), one[same], other[same])
-        cap = patch != np.bincount(patch, length(solid.facing) * cap).argmax()
-    shell = components(len(cap), one, other)
-    return cap & (shell == shell[order[0]])
+
+    def largest(among: Array) -> Array:
+        same = among[one] == among[other]
+        patch = components(len(among), one[same], other[same])
+        return patch == np.bincount(patch, (length(solid.facing) + 1e-30) * among).argmax()
+
+    patch, shell = largest(chosen), components(len(chosen), one, other)
+    own = shell == shell[patch.argmax()]
+    return own & ~largest(own & ~patch)

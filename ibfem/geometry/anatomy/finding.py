@@ -1,5 +1,6 @@
 """Whether a surface is a spine or a dendrite, where it ends, and what its parts are called."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,7 +68,8 @@ def find(body: Body, stated: Landmarks) -> Anatomy:
         necked = sum(spine.has_neck for spine in spines)
         slender = trunk.length > 3 * trunk.width
         if kind or trunk.length > _DENDRITE_UM or (necked > 1 and slender):
-            ends = rims or [_cap_near(solid, tip, caps.cut_faces(solid)) for tip in tips]
+            faces = [] if rims else caps.cut_faces(solid)
+            ends = rims or [_cap_near(solid, tip, faces, caps.shaft_cap) for tip in tips]
             if not rims:
                 ends[1] &= ~ends[0]
             at_ends = solid.behind(np.any(ends, axis=0)) > 0
@@ -78,7 +80,7 @@ def find(body: Body, stated: Landmarks) -> Anatomy:
             )
 
     if base:
-        cap = _cap_near(solid, solid.node_near(base[0]), rims + caps.cut_faces(solid))
+        cap = _cap_near(solid, solid.node_near(base[0]), rims + caps.cut_faces(solid), caps.cap_at)
         spine = _spine_on(solid, cap)
     elif rims:
         cap, spine = rims[0], _spine_on(solid, rims[0])
@@ -116,13 +118,11 @@ def _shaft_ends(solid: Solid, rims: list[Array]) -> list[int]:
     return sorted([one, other], key=lambda node: solid.at[node, along])
 
 
-def _cap_near(solid: Solid, node: int, known: list[Array]) -> Array:
-    """One of the known caps, if the node is at it, and else the face of the end that it is in."""
-    distance = solid.distance(node, 0.1 + solid.cell)
-    gaps = [distance[solid.behind(cap) > 0].min(initial=np.inf) for cap in known]
-    if min(gaps, default=np.inf) < np.inf:
-        return known[int(np.argmin(gaps))]
-    return caps.cap_at(solid, node)
+def _cap_near(
+    solid: Solid, node: int, known: list[Array], otherwise: Callable[[Solid, int], Array]
+) -> Array:
+    cap = caps.known_at(solid, node, known)
+    return otherwise(solid, node) if cap is None else cap
 
 
 def _spine_on(solid: Solid, cap: Array) -> Spine:
@@ -137,7 +137,7 @@ def _closed_spine(solid: Solid, neck: list[Array]) -> tuple[Array, Spine]:
     if neck:  # the first of its ends is towards the base
         foot, chin = (solid.distance(solid.node_near(point)) for point in neck)
         tip = int(np.where(solid.joined & (foot < chin), chin, 0).argmax())
-        cap = _cap_near(solid, tip, faces)
+        cap = _cap_near(solid, tip, faces, caps.cap_at)
         return cap, _spine_on(solid, cap)
     on_faces = [(cap, _spine_on(solid, cap)) for cap in faces[:3]]
     for cap, spine in on_faces:

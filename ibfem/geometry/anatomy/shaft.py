@@ -22,12 +22,14 @@ _RISE_UM = 0.12
 _FORKS_UM = 0.1, 0.2, 0.3
 """Two that part within this height stand side by side. Higher up, they are one that branches."""
 _AROUND_UM = 0.25
+_THIN = 0.55
+"""Of the shaft's radius just before."""
 _MOUND = 0.6
 """What has no neck, and is less high than this over its width, is a swelling of the shaft."""
 
 
 def far_end(solid: Solid, start: int) -> int:
-    """The end of the way from a node that sweeps most volume.
+    """The end of the way from a node that sweeps most volume, less a toll for being thin.
 
     A way that has been thin counts as thin for a while, so a head does not pass for the shaft.
     """
@@ -35,12 +37,13 @@ def far_end(solid: Solid, start: int) -> int:
     order = np.argsort(toll)[1 : solid.joined.sum()]
     strides = length(solid.at[order] - solid.at[following[order]])
     setting_out = length(solid.at[order] - solid.at[start]) < 3 * solid.depth[order]
-    radius, swept = solid.depth.tolist(), [0.0] * len(toll)
+    radius, usual, swept = solid.depth.tolist(), solid.depth.tolist(), [0.0] * len(toll)
     columns = order, following[order], strides, setting_out
     for node, last, stride, free in zip(*(each.tolist() for each in columns), strict=True):
         if not free:
             radius[node] = min(radius[node], radius[last] + 0.1 * stride)
-        swept[node] = swept[last] + stride * radius[node] ** 2
+        usual[node] = max(radius[node], usual[last] * (1 - stride / LONGEST_SPINE_UM))
+        swept[node] = swept[last] + stride * (radius[node] ** 2 - (_THIN * usual[node]) ** 2)
     return int(np.argmax(swept))
 
 
@@ -141,8 +144,8 @@ class Shaft:
                     yield spine
 
     def _foot(self, sections: Sections, seed: Array) -> int:
-        """Down from where it is clear of the shaft, the last section that has not flared."""
+        """Down from halfway up what is clear of the shaft, the last section that has not flared."""
         clear = int((sections.volumes > self.solid.volume[seed].sum()).sum())
-        clear = min(clear, len(sections.widths) - 1)
-        flared = sections.widths[:clear] > 1.25 * sections.widths[clear]
+        middle = (clear + len(sections.widths) - 1) // 2
+        flared = sections.widths[:middle] > 1.35 * sections.widths[middle]
         return int(np.flatnonzero(flared).max(initial=clear // 2))

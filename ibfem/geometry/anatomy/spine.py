@@ -85,14 +85,16 @@ def divided(sections: Sections, lowest: int = 0) -> Spine:
     """
     widths = sections.widths
     widest: Array = np.maximum.accumulate(widths[::-1])[::-1]
-    leads = sections.volumes >= _LEAST_HEAD * sections.volumes[lowest]
-    waist = int((leads * widest / (widths + 1e-9)).argmax())
-    if widest[waist] < HEAD_OVER_NECK * widths[waist]:
-        return Spine(sections, lowest, lowest)
-    wide = np.flatnonzero(widths > np.sqrt(widths[waist] * widest[waist]))
-    foot, chin = int(wide[wide < waist].max(initial=0)), int(wide[wide > waist].min())
-    usual = np.flatnonzero(widths[foot:chin] <= _USUAL * np.median(widths[foot:chin]))
-    foot, chin = foot + int(usual[0]), foot + int(usual[-1]) + 1
-    pinched = widths[: waist + 1].max() > _FLARE * widths[waist]
-    long = sections.heights[chin] - sections.heights[foot] > _STALK * widths[foot:chin].mean()
-    return Spine(sections, foot, chin) if pinched or long else Spine(sections, lowest, lowest)
+    ratio = widest / (widths + 1e-9) * (sections.volumes >= _LEAST_HEAD * sections.volumes[lowest])
+    while ratio.max() >= HEAD_OVER_NECK:
+        waist = int(ratio.argmax())
+        wide = np.flatnonzero(widths > np.sqrt(widths[waist] * widest[waist]))
+        foot, chin = int(wide[wide < waist].max(initial=0)), int(wide[wide > waist].min())
+        ratio[foot:chin] = 0
+        usual = np.flatnonzero(widths[foot:chin] <= _USUAL * np.median(widths[foot:chin]))
+        foot, chin = foot + int(usual[0]), foot + int(usual[-1]) + 1
+        pinched = widths[: waist + 1].max() > _FLARE * widths[waist]
+        stalk = sections.heights[chin] - sections.heights[foot]
+        if pinched or stalk > _STALK * widths[foot:chin].mean():
+            return Spine(sections, foot, chin)
+    return Spine(sections, lowest, lowest)
