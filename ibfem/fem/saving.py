@@ -26,7 +26,7 @@ def _numbers(fields: Fields) -> dict[str, tuple[Any, tuple[str, ...]]]:
         "audit": (fields.audit, fields.audit.SAVED),
     }
     if fields.long_steps:
-        parts["long_steps"] = fields.long_steps, ("length", "left")
+        parts["long_steps"] = fields.long_steps, fields.long_steps.SAVED
     return parts
 
 

@@ -139,7 +139,7 @@ def test_several_buffers_away_from_equilibrium_give_a_term_for_each_eigenvalue(s
     def gain(c):
         out = np.zeros(len(c), complex)
         for r in network.reactions:
-            turns = r.rate * c[r.source] * (1 if r.ion is None else c[r.ion])
+            turns = r.turns(c, {}, 0.0)
             out[list(r.change)] += turns * np.array(list(r.change.values()))
         return out
 
