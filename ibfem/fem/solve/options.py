@@ -38,15 +38,26 @@ class Options:
     """Those of `solver.petsc_options` and of PETSC_OPTIONS, until `cleanup` is closed."""
 
     def __init__(self, stated: Mapping[str, object], comm: Any, cleanup: ExitStack) -> None:
-        self._cleanup = cleanup
+        self._cleanup = cleanup.enter_context(ExitStack())
         stated = {name.lstrip("-"): value for name, value in stated.items()}
         if "log_view" in stated:  # PETSc itself looks for it only when the process starts
             cleanup.enter_context(_logging(stated.pop("log_view"), comm))
-        cleanup.enter_context(held(stated))
+        self._cleanup.enter_context(held(stated))
+        self._own = dict(stated)
         self._names = {name: [name] for name in stated}
         self.given: dict[str, Any] = PETSc.Options().getAll() | stated
         self.tuned = not all(map(_REPORTING.search, self.given))
         """Whether any option may change what a solver returns."""
+
+    def set_aside(self) -> None:
+        """PETSc has one database, which other simulations and the user's own solvers read too."""
+        self._cleanup.close()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        """For a while, after `set_aside`."""
+        with held(dict(self._own)), self._cleanup:
+            yield
 
     def pass_bare(self, prefix: str, pattern: str = "") -> None:
         """Let the options without a prefix that match reach the solvers with this one."""
@@ -58,6 +69,7 @@ class Options:
             and prefix + name not in self.given
         }
         self._cleanup.enter_context(held(copies))
+        self._own |= copies
         for name, names in self._names.items():
             names += [prefix + name] * (prefix + name in copies)
 
