@@ -9,7 +9,7 @@ import numpy as np
 
 from ibfem.errors import InputError
 from ibfem.formats.surfaces.elements import SIDES, of_elements
-from ibfem.formats.surfaces.mesh import Mesh, refuse_large_file
+from ibfem.formats.surfaces.mesh import MAX_ELEMENTS, Mesh, refuse_large_file, refuse_many
 from ibfem.formats.surfaces.plain import numbers, text_of
 
 _SOLID = re.compile(r"[AD]?C3D(\d+)\w*")
@@ -53,6 +53,7 @@ def _cards(path: Path, included: list[Path]) -> Iterator[tuple[Path, str, dict[s
         head, *lines = card.lower().split("\n")
         keyword, *pairs = (word.strip() for word in head.split(","))
         options = {k.strip(): v.strip(' "') for k, _, v in (p.partition("=") for p in pairs)}
+        refuse_many(path, elements=len(lines) - lines.count("") if keyword == "element" else 0)
         rows = [
             (number, [word.strip(' \t"') for word in text.rstrip(", \t").split(",")])
             for number, text in enumerate(lines, line + 1)
@@ -112,9 +113,7 @@ class _Model:
         for line, words in rows:
             if "generate" in options:
                 first, last, step = numbers(path, line, [*words, "1"], int, 3)
-                span = range(first, last + 1, max(step, 1))
-                found += [key for key in (*self._solids, *self._shells) if key[1] in span]
-                found = [key for key in found if key[0] == part]
+                found += [(part, k) for k in range(first, last + 1, max(step, 1))[:MAX_ELEMENTS]]
             else:
                 found += [key for word in words for key in self._members(part, word)]
         self._sets[name] = list(dict.fromkeys(self._sets[name] + found))

@@ -14,7 +14,7 @@ import numpy as np
 from ibfem.errors import InputError
 from ibfem.formats.surfaces.elements import of_elements
 from ibfem.formats.surfaces.gmsh import without_entities
-from ibfem.formats.surfaces.mesh import MAX_BYTES, Array, Mesh, refuse_many
+from ibfem.formats.surfaces.mesh import MAX_BYTES, MAX_TRIANGLES, Array, Mesh, refuse_many
 from ibfem.formats.text import read_text
 
 _SOLIDS = {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
@@ -69,6 +69,8 @@ def _cleaned(path: Path) -> bytes:
             return data[: 84 + 50 * count]
         refuse_many(path, data.count(b"endfacet"))
     elif suffix == ".msh":
+        if listed := re.search(rb"\$Elements\s+(?:\d+ +)?(\d{1,18})\s", data):
+            refuse_many(path, elements=int(listed[1]) - MAX_TRIANGLES)
         if not re.search(rb"\$meshformat\s+\S+\s+0", start):
             return data
     elif suffix not in (".ply", ".vtk") or b"ascii" not in start:
@@ -126,7 +128,7 @@ def _from_meshio(path: Path, mesh: Any, groups: Groups) -> Mesh:
     blocks: list[Array] = []
     patches, solids = [], []
     for k, block in enumerate(mesh.cells):
-        kind = block.type.rstrip("0123456789")
+        kind = block.type.rstrip("0123456789") if len(block.data) else None
         if kind in _FACES:
             refuse_many(path, len(faces) + len(block.data))
             patches += [(name, len(faces) + rows) for name, rows in _sets(mesh, k, 2, groups)]
@@ -140,7 +142,8 @@ def _from_meshio(path: Path, mesh: Any, groups: Groups) -> Mesh:
 
 def _sets(mesh: Any, block: int, dimension: int, groups: Groups) -> Iterator[tuple[str, Array]]:
     """The names that some of a block's cells have, each with those cells."""
-    names = {tuple(np.ravel(at).tolist()): name for name, at in mesh.field_data.items()}
+    physical = mesh.field_data if "gmsh:geometrical" in mesh.cell_data else {}
+    names = {tuple(at.tolist()): name for name, at in physical.items()}
 
     def name(tag: int) -> str:
         unnamed = f"{'volume' if dimension == 3 else 'surface'}{tag}"
@@ -152,8 +155,8 @@ def _sets(mesh: Any, block: int, dimension: int, groups: Groups) -> Iterator[tup
         yield from ((name(tag), rows) for tag in groups.get((dimension, entity), ()))
         return
     for key, members in mesh.cell_sets.items():
-        if not key.startswith("gmsh:") and members[block] is not None:
-            yield key, np.asarray(members[block], dtype=np.int64)
+        if not key.startswith("gmsh:") and len(members) == len(mesh.cells):
+            yield key, rows[np.isin(rows, members[block])]
     for key, values in mesh.cell_data.items():
         tags = np.ravel(values[block])
         if _TAGS.fullmatch(key) and tags.dtype.kind in "iu" and len(tags) == len(rows):

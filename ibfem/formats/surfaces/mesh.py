@@ -14,7 +14,7 @@ from ibfem.errors import InputError
 
 MAX_BYTES = 256_000_000
 MAX_TRIANGLES = 1_000_000
-MAX_ELEMENTS = 3_000_000
+MAX_ELEMENTS = 2_000_000
 
 Array = NDArray[Any]
 Faces = Sequence[Sequence[int]]

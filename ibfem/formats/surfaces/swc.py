@@ -9,7 +9,7 @@ from ibfem.errors import InputError
 from ibfem.formats.surfaces.mesh import Array, refuse_large_file
 from ibfem.formats.surfaces.plain import numbers, text_of, words_of
 
-MAX_POINTS = 20_000
+MAX_POINTS = 10_000
 _TYPES = {1: "soma", 2: "axon", 3: "basal", 4: "apical"}
 
 
@@ -30,9 +30,8 @@ def read_swc(path: Path) -> Skeleton:
     rows, lines = [], []
     for line, words in words_of(text_of(path)):
         if len(words) < 7 or words[0].endswith((",", ";")):
-            words = (
-                "".join(word + " " for word in words).replace(",", " ").replace(";", " ").split()
-            )
+            text = " ".join(words)
+            words = text.replace(";" if ";" in text else ",", " ").split()
         if rows or not all(word[0].isalpha() for word in words):  # else it names the columns
             rows.append(numbers(path, line, words, float, 7))
             lines.append(line)

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from ibfem.errors import InputError, unknown
 from ibfem.formats.surfaces import Mesh
@@ -63,13 +64,24 @@ class Reconstruction:
         cells = np.sort(merged(self._mesh.points, self._mesh.triangles)[1], axis=1)
         return np.append(np.unique(cells, axis=0, return_inverse=True)[1], ADDED)
 
+    @cached_property
+    def _members(self) -> csr_matrix:
+        """[face, set]"""
+        faces = [np.unique(self._face[each]) for each in self._sets.values()]
+        sets = np.repeat(np.arange(len(faces)), [len(each) for each in faces])
+        shape = len(self._face), len(faces)
+        return csr_matrix((np.ones(len(sets)), (np.concatenate(faces), sets)), shape)
+
     def _tagged(self, piece: Piece, name: str) -> Array:
         return np.isin(self._face[piece.source], self._face[self._sets[name]])
 
     def _name_of(self, piece: Piece) -> str:
         """That of the smallest set that holds nearly all of it."""
-        own = piece.source != ADDED
-        names = [name for name in self._sets if self._tagged(piece, name)[own].mean() > 0.9]
+        own = piece.source[piece.source != ADDED]
+        if not (self._sets and len(own)):
+            return ""
+        shares = np.ravel(self._members[self._face[own]].mean(axis=0))
+        names = [name for name, share in zip(self._sets, shares, strict=True) if share > 0.9]
         return min(names, key=lambda name: len(self._sets[name]), default="")
 
     def _element_sets(self) -> Iterator[Piece]:

@@ -22,9 +22,9 @@ _KINDS = {
     ),
     "inner ends": ("open rim", "open rims", "closed {n} of an inner compartment {at}"),
     "folds": (
-        "place",
-        "places",
-        "folds through itself in {n} {at}, too slightly to blur its inside; about {v} is in doubt",
+        "edge",
+        "edges",
+        "folds through itself at {n} {at}, too slightly to blur its inside; about {v} is in doubt",
     ),
     "united": ("piece", "pieces", "united {n} with a larger one {at}; {v} was in both"),
     "pockets": ("pocket", "pockets", "filled {n} that pieces shut in {at}, which adds {v}"),
