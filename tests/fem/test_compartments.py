@@ -135,6 +135,22 @@ def test_release_is_inward_and_what_the_store_loses_the_cytosol_gains(run, place
     assert_conserved(result.record)
 
 
+@pytest.mark.parametrize("lumen_uM", [60, 8143, 20000])
+def test_serca_turns_as_its_rates_have_it_and_stalls_at_their_ratio(run, lumen_uM):
+    """The source's rates per second, round x0, x1, x2, y2, y1 and y0, in 0.5 uM of calcium."""
+    forward = np.array([200 * 0.5, 100 * 0.5, 0.6, 60.04, 30.02, 0.4])
+    backward = np.array([83.7, 167.4, 0.097, 0.1 * lumen_uM, 0.2 * lumen_uM, 1.2e-3])
+    flows = np.diag(forward) - np.roll(np.diag(backward), 1, axis=1)
+    shares = np.linalg.solve(np.vstack([np.diff(flows, axis=0), np.ones(6)]), np.eye(6)[5])
+    ions = 2 * 1000 * AREAS_UM2[1] * (flows[0] @ shares) * 1e-4
+    settings = {"pumps": [{"model": "serca"}], "species.Ca.inside": "0.5 uM"}
+    settings |= {"time": {"step": "50 us", "end": "0.1 ms"}, "solver.tolerance": 1e-8}
+    traces = run(nested(settings, inside={"Ca": f"{lumen_uM} uM"})).traces
+    charged_mV = traces["er_v_bulk_mV"].iloc[-1] + 70
+    assert 0.01 * AREAS_UM2[1] * charged_mV / 3.2044e-4 == pytest.approx(ions, rel=0.01, abs=1e-6)
+    assert (abs(ions) < 1e-7) == (lumen_uM == 8143) and (traces["Ca_current_pA"] == 0).all()
+
+
 def test_a_channel_in_the_reticulum_senses_the_cytosol_as_it_does_in_the_plasma_membrane(run):
     """Two pores face each other across the gap between two nearly flat membranes."""
     pores = [
@@ -149,6 +165,7 @@ def test_a_channel_in_the_reticulum_senses_the_cytosol_as_it_does_in_the_plasma_
     assert last["er_Ca_uM"] > 0.2 and 999 < last["lumen_Ca_uM"] < 1000
 
 
+@pytest.mark.slow
 def test_an_inner_end_keeps_its_voltage_while_the_dendrites_is_driven(run):
     tube = {"shape": "cylinder", "length": "0.2 um", "ends": "held"}
     settings = {f"membrane.{key}": value for key, value in tube.items()}

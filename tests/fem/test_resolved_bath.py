@@ -70,7 +70,7 @@ def test_a_periodic_box_keeps_every_species_and_its_charge(run):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_potential_round_a_small_source_is_that_of_a_point(run, dimension):
     """Ions that diffuse alike make no junction potential."""
-    radii_um = 0.15, 0.3
+    near, far = 0.15, 0.3
     settings = {f"species.{ion}.diffusion": "1 um^2/ms" for ion in ("Na", "Ca")}
     settings |= {"domain.dimension": dimension, "domain.size": "1.2 um", "domain.sides": "held"}
     settings |= {"membrane.diameter": "0.1 um", "time.end": "0.05 ms"}
@@ -78,13 +78,13 @@ def test_the_potential_round_a_small_source_is_that_of_a_point(run, dimension):
     settings["stimuli"] = [{"protocol": "current_injection", "current": "1 pA"}]
     settings["probes"] = [
         {"name": f"p{k}", "point": [f"{r} um", "0 um", "0 um"][:dimension]}
-        for k, r in enumerate(radii_um)
+        for k, r in enumerate([near, -near, far, -far])
     ]
     last = run(resolved(settings)).traces.iloc[-1]
     pA_per_mV_um = FARADAY / KT_MV * (4 * 2 + 145 + 4 + 110)
-    near, far = radii_um
     spreading = log(far / near) / (2 * pi) if dimension == 2 else (1 / near - 1 / far) / (4 * pi)
-    assert last["p0_v_mV"] - last["p1_v_mV"] == pytest.approx(spreading / pA_per_mV_um, rel=0.04)
+    drop_mV = last.filter(regex=r"^p\d_v_mV") @ np.array([0.5, 0.5, -0.5, -0.5])
+    assert drop_mV == pytest.approx(spreading / pA_per_mV_um, rel=0.02)
 
 
 def test_a_cleft_narrower_than_a_cell_is_depleted_as_diffusion_along_it_has_it(run, tmp_path):

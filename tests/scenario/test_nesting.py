@@ -69,8 +69,11 @@ def test_one_that_grazes_its_host_is_pushed_back():
     assert wholes(plan, "volume_um3")[1] == pytest.approx(0.01 * pi, rel=0.02)
 
 
-def test_ends_in_one_plane_share_it():
-    plan = plan_of(ER | TUBE, dimension=3, **IN_A_TUBE)
+@pytest.mark.slow
+@pytest.mark.parametrize("length", ["0.2 um", "0.5 um"])
+def test_one_that_reaches_its_hosts_end_shares_it(length):
+    plan = plan_of(ER | TUBE | {"length": length}, dimension=3, **IN_A_TUBE)
+    assert not plan.warnings
     areas = {end.name: end.area_um2 for end in plan.thin.ends}
     assert areas["top"] == pytest.approx(pi * (0.15**2 - 0.1**2), rel=0.01)
     assert areas["er_top"] == pytest.approx(pi * 0.1**2, rel=0.01)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ibfem.geometry.cut.boxes import spans
+from ibfem.geometry.cut.boxes import largest, spans
 from ibfem.geometry.cut.locating import nearest_on
 from ibfem.geometry.cut.pieces import normals
 from ibfem.geometry.shapes.arrays import Array, dot, length, unit
@@ -39,17 +39,18 @@ class Enclosure:
         return distance, way, cell
 
     def _outside(self, points: Array) -> tuple[Array, Array, Array]:
-        near = self._owner[self._tree.query(points, _CANDIDATES)[1]]
-        corners, each = self._corners[near.ravel()], np.repeat(points, _CANDIDATES, axis=0)
+        near = np.sort(self._owner[self._tree.query(points, _CANDIDATES)[1]])
+        point, place = np.nonzero(np.diff(near, prepend=-1))
+        near = near[point, place]
+        corners, each = self._corners[near], points[point]
         offset, normal = each - nearest_on(corners, each), unit(normals(corners))
         distance, height = length(offset), dot(offset, normal)
         # Of the cells that meet at the nearest edge, the one that faces the point knows its side.
-        best = (distance - 1e-6 * abs(height)).reshape(near.shape).argmin(axis=1)
-        best += _CANDIDATES * np.arange(len(points))
+        best = largest(point, 1e-6 * abs(height) - distance)
         signed = np.copysign(distance[best], height[best])
         clear = distance[best, None] > 1e-7
         way = np.divide(offset[best], signed[:, None], out=normal[best], where=clear)
-        return signed, way, self._cells[near.ravel()[best]]
+        return signed, way, self._cells[near[best]]
 
     def tucked_in(self, points_um: Array) -> Array:
         """The points, with those that are on the surface or beyond it moved just inside."""

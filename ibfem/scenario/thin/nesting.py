@@ -1,14 +1,17 @@
 """The bodies of thin membranes, and which lies within which."""
 
+from copy import copy
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ibfem.errors import InputError, unknown
-from ibfem.geometry.cut.cells import MEMBRANE
+from ibfem.geometry.anatomy.planes import trim_inner
 from ibfem.geometry.cut.nesting import GAP_UM, Enclosure
+from ibfem.geometry.cut.pieces import normals
 from ibfem.geometry.shapes import Body, Shape, shape_from
-from ibfem.geometry.shapes.arrays import Array, spell
+from ibfem.geometry.shapes.arrays import Array, length, spell, unit
 from ibfem.geometry.shapes.builtin import Cylinder
 from ibfem.geometry.shapes.shape import coordinates
 from ibfem.scenario.tables import Outline
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 
 GRAZE_UM = 0.01
 """A membrane that reaches less far through its host is pushed back. Two bilayers are as thick."""
+_MOST_MARKERS = 3000
 
 
 def bodies(plan: "Plan") -> tuple[list[Outline], list[Body], list[int | None]]:
@@ -71,7 +75,8 @@ class _Bodies:
             if outline.within is None:
                 body = outline.geometry.exact(dimension, ends, open_up=outline.ends != "sealed")
             else:
-                body = _in_frame_of(self.bodies[outline.within], outline.geometry, ends)
+                host = self.bodies[outline.within]
+                body = _ended_with(host, name, _in_frame_of(host, outline.geometry, ends))
         except InputError as error:
             raise InputError(f"{label}{error}") from None
         self._plan.warnings += [label + text for text in body.warnings]
@@ -81,8 +86,7 @@ class _Bodies:
         self.bodies[outline.name] = body
         if host:
             self.hosts[outline.name] = host
-            own = {n.lower(): each.test(n, body) for n, each in outline.geometry.regions.items()}
-            body.regions = self.bodies[host].regions | own
+            body.regions = self.bodies[host].regions | body.regions
             body.implied = self.bodies[host].mention
         for name, inner in body.inner.items():
             table = self.outlines.setdefault(name, Outline(name=name))
@@ -95,6 +99,8 @@ class _Bodies:
             if table.within not in (None, outline.name):
                 raise InputError(f"{name}.within: its file has it in '{outline.name}'; remove it")
             self._brought.append(name)
+            for region, stated in table.geometry.regions.items():
+                inner.regions[region.lower()] = stated.test(region, inner)
             self._add(table, inner, outline.name)
 
 
@@ -128,6 +134,22 @@ def _in_frame_of(host: Body, shape: Shape, ends: list[str] | None) -> Body:
     return body
 
 
+def _ended_with(host: Body, name: str, body: Body) -> Body:
+    """Cut by the plane of each of the host's open ends that it passes through."""
+    holder, points = copy(host), body.markers.position_um
+    holder.inner, around = {name: body}, cache(partial(Enclosure, host.points_um, host.cells))
+    for end, end_name in enumerate(host.end_names):
+        corners = host.points_um[host.cells[host.end == end]]
+        if length(way := normals(corners).sum(axis=0)) < 1e-9:  # a slit
+            continue
+        way, offset = unit(way), float((corners @ unit(way)).min())
+        if len(beyond := points[points @ way > offset + GAP_UM]):
+            distance, _, cell = around().outside(beyond)
+            if ((distance > GAP_UM) & (host.end[cell] == end)).any():
+                trim_inner(holder, end_name, way, offset, [])
+    return holder.inner.get(name, body)
+
+
 def fitted(plan: "Plan", hosts: list[int | None]) -> list[Array]:
     """Each body's points, with those that graze its host's pushed back inside."""
     points = {k: body.points_um for k, body in enumerate(plan.bodies) if hosts[k] is None}
@@ -144,8 +166,9 @@ def _fitted(plan: "Plan", number: int, host: int, around: Enclosure) -> Array:
     body, outer = plan.bodies[number], plan.bodies[host]
     name, host_name = plan.membrane_names[number], plan.membrane_names[host]
     # A coarse triangle can reach through with none of its corners.
-    points = np.vstack([body.points_um, body.markers.position_um])
-    distance, _, cell = around.outside(points)
+    markers = body.markers.position_um
+    points = np.vstack([body.points_um, markers[:: len(markers) // _MOST_MARKERS + 1]])
+    distance = around.outside(points)[0]
     worst = distance.argmax()
     place = f"{distance[worst] * 1e3:.3g} nm at {spell(outer.frame.stated(points[worst]))} um"
     if distance.min() > 0:
@@ -154,11 +177,12 @@ def _fitted(plan: "Plan", number: int, host: int, around: Enclosure) -> Array:
             f"its host {outer.span()}; check its units, or give it a centre"
         )
     if distance[worst] > GRAZE_UM:
-        by_end = outer.end[cell[worst]] != MEMBRANE
         raise InputError(
-            f"{name} reaches through {'an open end of ' * int(by_end)}{host_name} by {place}; "
-            + ("cut it by the same plane" if by_end else "move or shrink it, or check its units")
+            f"{name} reaches through {host_name} by {place}; move or shrink it, or check its units"
         )
     if distance[worst] > GAP_UM / 10:
         plan.warnings.append(f"{name} grazes {host_name} by {place}, and is pushed back inside")
-    return around.tucked_in(body.points_um) if distance[worst] > -GAP_UM / 2 else body.points_um
+    points, close = body.points_um.copy(), distance[: len(body.points_um)] > -GAP_UM / 2
+    if close.any():
+        points[close] = around.tucked_in(points[close])
+    return points
