@@ -1,6 +1,6 @@
 """A thin membrane's bath with nodes of its own, against closed forms and the stirred one."""
 
-from math import log, pi
+from math import pi
 
 import numpy as np
 import pytest
@@ -67,6 +67,14 @@ def test_a_periodic_box_keeps_every_species_and_its_charge(run):
     assert_conserved(result.record)
 
 
+def in_a_grounded_box(x_um, dimension, side_um=1.2):
+    """The potential of a unit source at its centre, along an axis, as a Fourier series."""
+    odd = np.arange(1, 100, 2)
+    k = pi / side_um * (odd if dimension == 2 else np.hypot.outer(odd, odd))
+    along = np.sinh(k * (side_um / 2 - x_um)) / (2 * k * np.cosh(k * side_um / 2))
+    return (2 / side_um) ** (dimension - 1) * along.sum()
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_potential_round_a_small_source_is_that_of_a_point(run, dimension):
     """Ions that diffuse alike make no junction potential."""
@@ -82,9 +90,9 @@ def test_the_potential_round_a_small_source_is_that_of_a_point(run, dimension):
     ]
     last = run(resolved(settings)).traces.iloc[-1]
     pA_per_mV_um = FARADAY / KT_MV * (4 * 2 + 145 + 4 + 110)
-    spreading = log(far / near) / (2 * pi) if dimension == 2 else (1 / near - 1 / far) / (4 * pi)
+    spreading = in_a_grounded_box(near, dimension) - in_a_grounded_box(far, dimension)
     drop_mV = last.filter(regex=r"^p\d_v_mV") @ np.array([0.5, 0.5, -0.5, -0.5])
-    assert drop_mV == pytest.approx(spreading / pA_per_mV_um, rel=0.02)
+    assert drop_mV == pytest.approx(spreading / pA_per_mV_um, rel=0.005 if dimension == 2 else 0.02)
 
 
 def test_a_cleft_narrower_than_a_cell_is_depleted_as_diffusion_along_it_has_it(run, tmp_path):
