@@ -65,7 +65,7 @@ def test_a_sheet_marks_only_the_nearer_wall_of_a_neck(tmp_path):
     walls = body.frame.in_box(np.array([(0.03, 0, 0.15), (-0.03, 0, 0.15)]))
     assert body.region_mask("psd", walls).tolist() == [True, False]
     far = {"path": str(obj_file(tmp_path / "c.obj", sheet + 1, default=[(0, 1, 2)]))}
-    with pytest.raises(InputError, match=r"c\.obj: .*over no membrane"):
+    with pytest.raises(InputError, match=r"c\.obj spans .*over no membrane"):
         exact(path, regions={"psd": far})
     with pytest.raises(InputError, match="region of a mesh file"):
         shape_from({"regions": {"psd": mark}}).exact(3)
@@ -112,6 +112,8 @@ def test_a_section_cuts_compartments_and_regions_in_its_plane(elements):
 def test_part_picks_named_sets_and_pieces(elements, tmp_path):
     assert exact(elements, part="ER").volume == pytest.approx(0.003)
     assert not exact(elements, part="piece1").inner
+    lower = exact(elements, part=["neck", "er"])
+    assert (lower.volume, list(lower.inner)) == (pytest.approx(0.075), ["er"])
     points, cells = joined((BALL, SKIN), (0.5 * BALL, SKIN), (0.8 * BALL + 1, SKIN))
     spine, apparatus, bouton = np.split(cells, 3)
     path = obj_file(tmp_path / "a.obj", points, spine=spine, SA=apparatus, bouton=bouton)
@@ -141,6 +143,18 @@ def test_a_barrier_says_what_it_caps_and_what_it_leaves_out(tmp_path):
     body = body_of(2, **table(tmp_path / "a.csv", half_profile=True))
     assert body.volume == pytest.approx(0.36, rel=0.005)
     assert "capped" in body.warnings[0]
+
+
+def test_a_barrier_is_the_closed_surface_that_a_file_of_elements_lists(tmp_path):
+    points, cells, _ = block(3, 1.2)
+    corners, faces = box([0.4] * 3, [0.8] * 3)
+    blocks = [("tetra", cells), ("triangle", faces + len(points))]
+    meshio.Mesh(np.vstack([points, corners]), blocks).write(tmp_path / "a.vtu")
+    body = body_of(3, width=0.08, **table(tmp_path / "a.vtu"))
+    assert body.volume == pytest.approx(0.4**3)
+    assert 'part = "piece1"' in body.warnings[0]
+    whole = body_of(3, width=0.2, **table(tmp_path / "a.vtu", part="piece1"))
+    assert whole.volume == pytest.approx(1.2**3)
 
 
 def swc(tmp_path, *rows):

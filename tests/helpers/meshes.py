@@ -71,5 +71,5 @@ def obj_file(path, points, **groups):
 
 def mended(path, um=1.0, part=(), largest_hole_um=None):
     """The membrane, and what was said of it."""
-    piece, said = read_membrane(path, um, part, largest_hole_um, 0.1, lambda extent: None)
+    piece, said = read_membrane(path, um, part, largest_hole_um, 0.0, lambda extent: None)
     return piece, "\n".join(said)

@@ -46,7 +46,7 @@ def of_elements(
     # gmsh 2 lists an element once for each set that it is in.
     twin = _numbered(middles.round(12 - int(np.log10(np.abs(middles).max() + 1e-300))))
     face = _numbered(_lowest_three(sides))
-    found = [fans(path, [_from_lowest(list(f)) for f in faces])]
+    found = [fans(path, [f if len(f) == 3 else _from_lowest(list(f)) for f in faces])]
 
     def boundary(members: Array) -> Array:
         chosen = np.zeros(count, bool)
@@ -66,7 +66,7 @@ def of_elements(
     triangles = np.vstack([each for each, _ in found])
     refuse_unlisted(path, points, triangles)
     tags = {n: np.flatnonzero(np.isin(found[0][1], s)) for n, s in named(patches).items()}
-    return Mesh(points, triangles, surface, tags, sets)
+    return Mesh(points, triangles, surface, tags, sets, np.arange(len(found[0][0])))
 
 
 def _from_lowest(polygon: list[int]) -> list[int]:

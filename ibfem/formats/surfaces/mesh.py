@@ -34,6 +34,8 @@ class Mesh:
     """Objects, groups and tagged faces."""
     solids: Mapping[str, Array] = field(default_factory=dict)
     """The boundary of each set of volume elements, wound outwards."""
+    listed: Array = field(default_factory=lambda: np.zeros(0, int))
+    """The faces that a file of volume elements lists beside them."""
 
 
 def plain_name(name: str) -> str:

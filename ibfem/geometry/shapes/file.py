@@ -15,8 +15,8 @@ from ibfem.geometry.shapes.arrays import Array, spell
 from ibfem.geometry.shapes.body import Body, Contains, Frame
 from ibfem.geometry.shapes.curve import Curve, rounded
 from ibfem.geometry.shapes.exact import Facets, Polygon
+from ibfem.geometry.shapes.furnishing import furnish, pivoted
 from ibfem.geometry.shapes.lofts import SIDES, divided, lofted, turned
-from ibfem.geometry.shapes.mending import Piece
 from ibfem.geometry.shapes.meshes import read_membrane, read_region
 from ibfem.geometry.shapes.outlines import (
     Gaps,
@@ -25,20 +25,15 @@ from ibfem.geometry.shapes.outlines import (
     outline_of,
     plane_axes,
     revolved,
-    section,
     traced_section,
     widest_plane,
 )
-from ibfem.geometry.shapes.rays import winding
 from ibfem.geometry.shapes.shape import Ends, Region, Shape, refuse_huge, refuse_unlikely
 from ibfem.geometry.shapes.surface import Surface
-from ibfem.geometry.shapes.thickness import deepest
 from ibfem.support.settings import InputFile, NotNegative
 from ibfem.units import Micrometres
 
 _HEADER_UNIT = re.compile(r"[\s_(\[/](nm|[uµμ]m|mm)[)\]]?$")
-_BENEATH_UM = 0.1
-"""How deep a patch of membrane's region goes, beyond any barrier."""
 
 
 def _micrometres_per(units: str) -> float:
@@ -108,8 +103,8 @@ class FileShape(Shape):
                 f"part and largest_hole are for meshes, and {self.path} is a table; remove them"
             )
         if surface:
-            return _pivoted(self._from_surface(dimension, width_um), width_um)
-        return _pivoted(self._from_table(dimension, width_um, gaps), width_um)
+            return pivoted(self._from_surface(dimension, width_um), width_um)
+        return pivoted(self._from_table(dimension, width_um, gaps), width_um)
 
     def _from_table(self, dimension: int, width_um: float, gaps: Gaps) -> Body:
         table = read_table(self.path)
@@ -138,13 +133,13 @@ class FileShape(Shape):
         return body
 
     def _from_surface(self, dimension: int, width_um: float) -> Body:
-        um, depth_um = _micrometres_per(self.units), _BENEATH_UM + 2 * width_um
+        um = _micrometres_per(self.units)
         parts = [self.part] if isinstance(self.part, str) else self.part or ()
         check = partial(self._refuse_slip, width_um=width_um if dimension == 3 else 0.0)
-        piece, notes = read_membrane(self.path, um, parts, self.largest_hole, depth_um, check)
+        piece, notes = read_membrane(self.path, um, parts, self.largest_hole, width_um, check)
         for name, region in self.regions.items():
             if region.path:
-                piece.regions[name.lower()] = read_region(region.path, piece, um, depth_um)
+                piece.regions[name.lower()] = read_region(region.path, piece, um, width_um)
         body: Body
         if dimension == 3:
             points_um = self._in_um(piece.points, width_um)
@@ -152,7 +147,7 @@ class FileShape(Shape):
         else:
             body = self._section(piece.points * um, piece.cells, piece.end, width_um)
         body.warnings += notes + self._capped(piece.end, width_um)
-        _furnish(body, piece, um, body.warnings)
+        furnish(body, piece, um, body.warnings)
         return body
 
     def _capped(self, end: Array, width_um: float) -> list[str]:
@@ -247,45 +242,3 @@ def _revolved(outline_um: Array, end: Array, width_um: float) -> tuple[Array, Ar
     if last - first > MAX_TRIANGLES / (2 * SIDES):
         raise InputError(f"a half-profile of {half:,} points is too fine to revolve; thin it out")
     return lofted([turned(divided(outline_um[first : last + 1]))])
-
-
-def _pivoted(body: Body, width_um: float) -> Body:
-    """Angles need a point well inside, which a bent spine's centroid may not be."""
-    body.pivot_um = centroid(body.points_um, body.cells)
-    if body.depth_at_um(body.pivot_um[None])[0] < 2 * width_um:
-        body.pivot_um = deepest(body)[0]
-    return body
-
-
-def _furnish(body: Body, piece: Piece, um: float, warnings: list[str]) -> None:
-    """Give a body the regions and compartments of the piece that it was made from."""
-    frame = body.frame
-
-    def in_box(contains: Contains) -> Contains:
-        return lambda points: contains(frame.stated(points) / um)
-
-    body.regions |= {name: in_box(contains) for name, contains in piece.regions.items()}
-    for inner in piece.inner:
-        made: Body | None
-        if body.dimension == 3:
-            made = Facets(frame.in_box(inner.points * um), inner.cells)
-        else:
-            made = _inner_section(body, inner, um, warnings)
-        if made:
-            made.frame = frame
-            body.inner[inner.name] = _pivoted(made, 0.0)
-            _furnish(made, inner, um, warnings)
-
-
-def _inner_section(body: Body, inner: Piece, um: float, warnings: list[str]) -> Polygon | None:
-    axes = np.vstack([body.frame.axes, np.cross(*body.frame.axes)])
-    points = (inner.points * um - body.frame.origin_um) @ axes.T
-    loops = section(points, inner.cells, np.zeros(3), np.eye(3)[2])
-    loops = [
-        loop for loop in loops if winding(body.points_um, body.cells, list(loop[0, :, None])).item()
-    ]
-    if not loops:
-        warnings.append(f"the section misses the compartment {inner.name}, which is left out")
-    elif len(loops) > 1:
-        warnings.append(f"{inner.name} is cut in {len(loops)} loops; only the largest is used")
-    return Polygon(loops[0]) if loops else None

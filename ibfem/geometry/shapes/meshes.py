@@ -1,20 +1,28 @@
 """From the path of a mesh or a skeleton to its membrane, in the file's own units."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ibfem.errors import InputError, unknown
-from ibfem.formats.surfaces import is_skeleton, is_surface, read_mesh
+from ibfem.formats.surfaces import Mesh, is_skeleton, is_surface, read_mesh
 from ibfem.formats.surfaces.mesh import plain_name, refuse_many
 from ibfem.formats.surfaces.swc import read_swc
-from ibfem.geometry.shapes.arrays import Array
+from ibfem.geometry.shapes.arrays import Array, spell
 from ibfem.geometry.shapes.body import Contains
-from ibfem.geometry.shapes.mending import Log, Piece, renumbered_ends
-from ibfem.geometry.shapes.reconstruction import Reconstruction, marked_by
+from ibfem.geometry.shapes.mending import Log, Piece, closed_shells, renumbered_ends, together
+from ibfem.geometry.shapes.mending.piece import ADDED
+from ibfem.geometry.shapes.patches import REACH_UM, under, within
+from ibfem.geometry.shapes.reconstruction import Reconstruction
 from ibfem.geometry.shapes.skeleton import fleshed
+from ibfem.geometry.shapes.topology import Edges, welded
+
+_BENEATH_UM = 0.1
+"""How deep the region of a patch of membrane goes, beyond any barrier."""
+_THICK_UM = 0.05
 
 
 def read_membrane(
@@ -22,10 +30,13 @@ def read_membrane(
     um: float,
     parts: Sequence[str],
     largest_hole_um: float | None,
-    depth_um: float,
+    width_um: float,
     check_extent_um: Callable[[Array], None],
 ) -> tuple[Piece, list[str]]:
-    """With what was mended. A skeleton's extent is checked before it is given a surface."""
+    """With what was mended. `width_um` is a barrier's kernel's, or zero.
+
+    A skeleton's extent is checked before it is given a surface.
+    """
     log, parts = Log(um), [plain_name(part) for part in parts]
     if is_skeleton(path):
         if largest_hole_um is not None:
@@ -41,18 +52,55 @@ def read_membrane(
         refuse_many(path, len(piece.cells))
         piece.end = renumbered_ends(piece)
     else:
-        mesh = read_mesh(path)
+        mesh, depth = read_mesh(path), _depth_um(width_um) / um
+        if width_um and not parts:
+            mesh = _listed_surface(mesh, log)
         with _blaming(path):
-            piece = Reconstruction(mesh, parts, largest_hole_um, depth_um / um, log).membrane
+            piece = Reconstruction(mesh, parts, largest_hole_um, depth, log).membrane
     return piece, [f"{path.name}: {line}" for line in log.lines(piece.volume)]
 
 
-def read_region(path: Path, membrane: Piece, um: float, depth_um: float) -> Contains:
+def _depth_um(width_um: float) -> float:
+    return _BENEATH_UM + 2 * width_um
+
+
+def _listed_surface(mesh: Mesh, log: Log) -> Mesh:
+    """A barrier is one surface: the one that a file of elements lists, if that is closed."""
+    if len(mesh.listed) < 4:
+        return mesh
+    points, cells = welded(mesh.points, mesh.triangles[mesh.listed])
+    edges = Edges(cells)
+    if len(cells) < 4 or (edges.uses != 2).any() or edges.sheets().max():
+        return mesh
+    outer = mesh.points[mesh.triangles[mesh.surface]]
+    if np.array_equal(np.ptp(points, axis=0), np.ptp(outer, axis=(0, 1))):
+        return replace(mesh, surface=mesh.listed)
+    log.notes.append(
+        'the closed surface that it lists is the membrane; part = "piece1" takes the boundary '
+        "of all its elements instead"
+    )
+    return replace(mesh, surface=mesh.listed, solids={})
+
+
+def read_region(path: Path, membrane: Piece, um: float, width_um: float) -> Contains:
+    """What is in a second mesh if that is a thick solid, and otherwise what is under it."""
     if is_skeleton(path) or not is_surface(path):
         raise InputError(f"{path} has no faces to mark a region with; use OFF, OBJ, STL or PLY")
     mesh = read_mesh(path)
-    with _blaming(path):
-        return marked_by(mesh, membrane, depth_um / um, um)
+    sheet, corners = mesh.points[mesh.triangles[mesh.surface]], membrane.points[membrane.cells]
+    with suppress(InputError):  # a sheet need not be sound to cast a shadow
+        if shells := closed_shells(mesh.points, mesh.triangles, mesh.surface, Log(um)):
+            solid = together(shells)
+            area, caps = solid.areas.sum(), solid.areas[solid.source == ADDED].sum()
+            if caps < 0.05 * area and 2 * solid.volume * um > _THICK_UM * area:
+                return within(solid.points[solid.cells], corners[:0], np.zeros(0, bool), 0.0)
+    if region := under(sheet, corners, REACH_UM / um, _depth_um(width_um) / um):
+        return region
+    raise InputError(
+        f"{path} spans {spell(sheet.min(axis=(0, 1)))} to {spell(sheet.max(axis=(0, 1)))}, and "
+        f"lies over no membrane within {REACH_UM * 1e3:g} nm; it needs the coordinates and units "
+        f"of the membrane's file, which spans {spell(membrane.box[0])} to {spell(membrane.box[1])}"
+    )
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from ibfem.geometry.shapes.body import Contains
 from ibfem.geometry.shapes.rays import pierce
 from ibfem.geometry.shapes.surface import shards
 
+REACH_UM = 0.1
+"""How far from the membrane a sheet may lie, and still mark a region of it."""
 _FINE, _COARSE = 10_000, 200
 """The area that is sampled, over the square of the samples' spacing."""
 
@@ -53,7 +55,7 @@ def within(walls: Array, corners: Array, tagged: Array, margin: float) -> Contai
 def under(sheet: Array, corners: Array, reach: float, depth: float) -> Contains | None:
     """As `beneath`, for the membrane whose normals meet a sheet within reach, if any do."""
     near = _near(corners, sheet, reach + 2 * depth)
-    if not near.any():
+    if not (near.any() and vector_areas(sheet).any()):
         return None
     spots, _, owner = _samples(sheet, _COARSE)
     on_sheet, close = _tree(spots), _near(corners[near], sheet, reach)

@@ -1,7 +1,6 @@
 """A mesh's membranes, mended, with the compartments and regions that its names stand for."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,20 +10,16 @@ from ibfem.errors import InputError, unknown
 from ibfem.formats.surfaces import Mesh
 from ibfem.geometry.shapes import mending, patches
 from ibfem.geometry.shapes.arrays import Array, cone_volumes, length, spell, vector_areas
-from ibfem.geometry.shapes.body import Contains
 from ibfem.geometry.shapes.mending import Log, Piece
 from ibfem.geometry.shapes.mending.piece import ADDED
 from ibfem.geometry.shapes.topology import merged
 
 MOST_REGIONS = 200
-REACH_UM = 0.1
-"""How far from the membrane a sheet may lie, and still mark a region of it."""
 _EXPOSED = 0.25
 """A set of elements with less of its surface than this on the outside is a compartment.
 
 The cytosol round a large reticulum may pass that test, so its share of the outside counts too.
 """
-_SOLID_UM = 0.05
 _MOST_NAMED = 8
 
 
@@ -43,20 +38,24 @@ class Reconstruction:
         self._sets = {**mesh.patches, **mesh.solids}
         self._compartments: list[str] = []
         by_faces = bool(parts) and all(name in self._sets for name in parts)
-        chosen = np.concatenate([self._sets[n] for n in parts]) if by_faces else mesh.surface
+        chosen = self._faces_of(parts) if by_faces else mesh.surface
+        solids = [name for name in (parts if by_faces else mesh.solids) if name in mesh.solids]
         shells = mending.closed_shells(mesh.points, mesh.triangles, chosen, log)
         pieces, sheets = mending.without_flakes(shells, log)
         for piece in pieces:
             mending.fill_holes(piece, largest_hole_um, log)
             mending.check_folds(piece, log)
             piece.name = self._name_of(piece) if len(pieces) > 1 else ""
-        pieces = mending.arranged([*pieces, *(() if by_faces else self._element_sets())], log)
+        pieces = mending.arranged([*pieces, *self._element_sets(solids, chosen)], log)
         _name(pieces)
         if parts and not by_faces:
             pieces = self._picked(pieces, parts)
         self._describe(pieces)
         self.membrane = membrane = _gathered(pieces)
-        self._add_regions(membrane, sheets, not parts)
+        self._names = list(self._sets)[:MOST_REGIONS]
+        found = self._tag(membrane)
+        found |= self._lay(sheets, found)
+        self._account(set(self._names) if parts else found)
 
     @cached_property
     def _face(self) -> Array:
@@ -72,9 +71,6 @@ class Reconstruction:
         shape = len(self._face), len(faces)
         return csr_matrix((np.ones(len(sets)), (np.concatenate(faces), sets)), shape)
 
-    def _tagged(self, piece: Piece, name: str) -> Array:
-        return np.isin(self._face[piece.source], self._face[self._sets[name]])
-
     def _name_of(self, piece: Piece) -> str:
         """That of the smallest set that holds nearly all of it."""
         own = piece.source[piece.source != ADDED]
@@ -84,17 +80,28 @@ class Reconstruction:
         names = [name for name, share in zip(self._sets, shares, strict=True) if share > 0.9]
         return min(names, key=lambda name: len(self._sets[name]), default="")
 
-    def _element_sets(self) -> Iterator[Piece]:
+    def _faces_of(self, parts: Sequence[str]) -> Array:
+        """Less those between one set of elements and another."""
+        faces = np.concatenate([self._sets[name] for name in parts])
+        if not all(name in self._mesh.solids for name in parts):
+            return np.unique(faces)
+        cells, face = self._mesh.triangles[faces], self._face[faces]
+        sense = np.sign(cells - np.roll(cells, 1, axis=1)).prod(axis=1)
+        first = np.unique(face, return_index=True)[1]
+        return faces[first[~np.isin(face[first], np.intersect1d(face[sense > 0], face[sense < 0]))]]
+
+    def _element_sets(self, names: list[str], surface: Array) -> Iterator[Piece]:
         mesh, taken = self._mesh, set[tuple[int, ...]]()
 
         def area(faces: Array) -> float:
             return length(vector_areas(mesh.points[mesh.triangles[faces]])).sum()
 
-        for name, faces in sorted(mesh.solids.items(), key=lambda item: -area(item[1])):
-            outside = area(faces[np.isin(self._face[faces], self._face[mesh.surface])])
+        for name in sorted(names, key=lambda name: -area(mesh.solids[name])):
+            faces = mesh.solids[name]
+            outside = area(faces[np.isin(self._face[faces], self._face[surface])])
             walls = set(map(tuple, mesh.triangles[faces].tolist()))
             # A set that shares a wall, facing the same way, is a part of the other.
-            if outside > _EXPOSED * min(area(faces), area(mesh.surface) / 2) or walls & taken:
+            if outside > _EXPOSED * min(area(faces), area(surface) / 2) or walls & taken:
                 continue
             taken |= walls
             self._compartments.append(name)
@@ -146,18 +153,14 @@ class Reconstruction:
                 'part = "piece1" leaves them out'
             )
 
-    def _add_regions(self, membrane: Piece, sheets: list[Piece], whole_file: bool) -> None:
+    def _tag(self, membrane: Piece) -> set[str]:
+        """Make regions of the sets that hold some of a membrane's faces. Returns all that do."""
         mesh, found = self._mesh, set(self._compartments)
-        if len(self._sets) > MOST_REGIONS:
-            self._log.notes.append(
-                f"names {len(self._sets):,} sets, and only the first {MOST_REGIONS} become regions"
-            )
-        names = list(self._sets)[:MOST_REGIONS]
         for piece in _all([membrane]):
             own = piece.source != ADDED
             corners = piece.points[piece.cells[own]]
-            for name in names:
-                tagged = self._tagged(piece, name)[own]
+            for name in self._names:
+                tagged = np.isin(self._face[piece.source[own]], self._face[self._sets[name]])
                 if not piece.areas[own][tagged].sum() or name in self._compartments:
                     continue
                 found.add(name)
@@ -168,52 +171,43 @@ class Reconstruction:
                     walls = faces[~np.isin(self._face[faces], self._face[piece.source])]
                     walls = mesh.points[mesh.triangles[walls]]
                     piece.regions[name] = patches.within(walls, corners, tagged, self._depth)
-        if beside := [name for name in membrane.regions if name in mesh.solids]:
-            self._log.notes.append(
-                f"its element sets {', '.join(beside[:_MOST_NAMED])} each face the outside, so "
-                "they are regions of one cytoplasm, with no membrane between them"
-            )
+        return found
 
+    def _lay(self, sheets: list[Piece], taken: set[str]) -> set[str]:
+        """Make regions of the named sheets that lie over the membrane. Others are flakes."""
+        mesh, membrane, laid = self._mesh, self.membrane, set[str]()
+        corners, reach = membrane.points[membrane.cells], patches.REACH_UM / self._log.um
         for sheet in sheets:
             name = self._name_of(sheet)
-            if name and name not in found:
+            if name in self._names and name not in taken | laid:
                 faces = mesh.points[mesh.triangles[self._sets[name]]]
-                if region := _laid(faces, membrane, self._depth, self._log.um):
+                if region := patches.under(faces, corners, reach, self._depth):
                     membrane.regions[name] = region
-                    found.add(name)
-                    self._log.notes.append(
-                        f"the loose sheet {name} is no membrane; it marks a region of that name"
-                    )
-            if name not in membrane.regions:
+                    laid.add(name)
+            if name not in laid:
                 self._log.add("flakes", 1, sheet.place, sheet.volume)
-        if whole_file and (lost := [name for name in names if name not in found]):
+        if laid:
             self._log.notes.append(
-                f"no region is made of {', '.join(lost[:_MOST_NAMED])}, which lies on no membrane"
+                f"a loose sheet is no membrane, but marks a region: {_few(laid)}"
             )
+        return laid
+
+    def _account(self, found: set[str]) -> None:
+        """For each name that did not become what a user might expect."""
+        say = self._log.notes.append
+        if len(self._sets) > MOST_REGIONS:
+            say(f"names {len(self._sets):,} sets, and only the first {MOST_REGIONS} become regions")
+        if beside := self.membrane.regions.keys() & self._mesh.solids.keys():
+            say(
+                "element sets that face the outside are regions of one cytoplasm, with no "
+                f"membrane between them: {_few(beside)}"
+            )
+        if lost := set(self._names) - found:
+            say(f"what lies on no membrane is no region: {_few(lost)}")
 
 
-def marked_by(mesh: Mesh, membrane: Piece, depth: float, um: float) -> Contains:
-    """The region that a second mesh states: what is in it if it is thick, else what is under it."""
-    corners = mesh.points[mesh.triangles[mesh.surface]]
-    with suppress(InputError, ValueError):  # a sheet need not be sound to cast a shadow
-        shells = mending.closed_shells(mesh.points, mesh.triangles, mesh.surface, Log(um))
-        solid = mending.together(shells)
-        area, caps = solid.areas.sum(), solid.areas[solid.source == ADDED].sum()
-        if caps < 0.05 * area and 2 * solid.volume * um > _SOLID_UM * area:
-            return patches.within(solid.points[solid.cells], corners[:0], np.zeros(0, bool), 0.0)
-    if region := _laid(corners, membrane, depth, um):
-        return region
-    raise InputError(
-        f"it spans {spell(corners.min(axis=(0, 1)))} to {spell(corners.max(axis=(0, 1)))}, and "
-        f"lies over no membrane within {REACH_UM * 1e3:g} nm; it needs the coordinates and units "
-        f"of the membrane's file, which spans {spell(membrane.box[0])} to {spell(membrane.box[1])}"
-    )
-
-
-def _laid(sheet: Array, membrane: Piece, depth: float, um: float) -> Contains | None:
-    if not length(vector_areas(sheet)).sum():
-        return None
-    return patches.under(sheet, membrane.points[membrane.cells], REACH_UM / um, depth)
+def _few(names: Collection[str]) -> str:
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + ", and more" * (len(names) > _MOST_NAMED)
 
 
 def _all(pieces: list[Piece]) -> Iterator[Piece]:
