@@ -41,10 +41,6 @@ class Places(ABC):
     def _share(self, place: Place) -> np.ndarray:
         """How much of it each node has for each um^3 of its own: a volume, or an area."""
 
-    @abstractmethod
-    def bulk(self, compartment: int) -> Region:
-        """Where its mean concentrations are read."""
-
     def crossings(self, place: Place) -> Crossings | None:
         """None where the membrane faces a bath that counts as one."""
         return None
@@ -75,9 +71,6 @@ class ThinPlaces(Places):
         return self._mesh.graph.take(
             np.bincount(layout.faces.inside, areas, cells.nodes) / cells.volume
         )
-
-    def bulk(self, compartment: int) -> Region:
-        return self.electrolyte.region(self._mesh.labels == 1 + compartment)
 
     def crossings(self, place: Place) -> Crossings | None:
         if self._plan.network.spaces.beyond(place) == (STIRRED,):
@@ -116,6 +109,3 @@ class BarrierPlaces(Places):
             if not e.partition.max(share.max())[0]:
                 raise InputError(planning.empty(place))
         return share
-
-    def bulk(self, compartment: int) -> Region:
-        return [*self._parts.inside, self._parts.bath][compartment]

@@ -27,6 +27,11 @@ def _most_sealed(network: Network, process: Process) -> int:
     return max((*process.change, *process.orders), key=lambda i: (network.solutes[i].amplitude, i))
 
 
+def _quickest(nodes: np.ndarray) -> np.ndarray | slice:
+    unbroken = len(nodes) and nodes[-1] - nodes[0] + 1 == len(nodes)
+    return slice(nodes[0], nodes[-1] + 1) if unbroken else nodes
+
+
 class Weights:
     """Factors on mass action, which processes share."""
 
@@ -123,11 +128,12 @@ class Pointwise:
         self._bath_mM, self.time_ms, self._far = bath_mM, 0.0, None
         beyond = process.change_beyond or process.orders_beyond
         if beyond and (faces := places.crossings(process.place)):
-            self._near, self._far = faces.near, faces.far
+            self._near: Any = faces.near
+            self._far = faces.far
             self._shares = [faces.area / e.assembler.volumes[side] for side in faces[:2]]
         else:
             share = places.share(process.place)
-            self._near = np.flatnonzero(share)
+            self._near = _quickest(np.flatnonzero(share))
             self._shares = [share[self._near]]
         self._counted = (e.assembler.volumes * e.partition.is_owned)[self._near] * self._shares[0]
         self._per_mM: dict[int, Any] = {
@@ -135,12 +141,14 @@ class Pointwise:
             for i in process.orders
             if network.solutes[i].lines_membrane
         }
-        self._thinned: Any = 1.0
+        self._thinned: np.ndarray | None = None
+        self._last: tuple[float, list[np.ndarray], Any] = np.nan, [], 0.0
         self.barriers_moved()
 
     def barriers_moved(self) -> None:
         if self._places.bath:
             process, barriers = self.process, self._electrolyte.barriers
+            self._last = np.nan, [], 0.0
             for i in process.orders:
                 if not self._network.solutes[i].lines_membrane:
                     self._per_mM[i] = np.exp(barriers[i][self._near])
@@ -149,13 +157,25 @@ class Pointwise:
 
     def _inputs(self) -> tuple[dict[int, Any], dict[int, Any]]:
         state, process, nodes = self._electrolyte.state, self.process, self._near
-        near = {i: state[i][nodes] * self._per_mM.get(i, 1.0) for i in process.orders}
+        near = {i: state[i][nodes] for i in process.orders}
+        near |= {i: near[i] * factor for i, factor in self._per_mM.items()}
         if self._far is None:
-            return near, {i: np.full(len(nodes), self._bath_mM[i]) for i in process.orders_beyond}
+            count = len(self._counted)
+            return near, {i: np.full(count, self._bath_mM[i]) for i in process.orders_beyond}
         return near, {i: state[i][self._far] for i in process.orders_beyond}
 
     def _turns(self, near: dict[int, Any], far: dict[int, Any]) -> Any:
-        return self._thinned * self.process.turns(near, far, self.time_ms)
+        turns = self.process.turns(near, far, self.time_ms)
+        return turns if self._thinned is None else self._thinned * turns
+
+    def _present(self) -> Any:
+        """Each solute that it changes asks in turn, mostly of the same state."""
+        near, far = self._inputs()
+        (time_ms, before, turns), now = self._last, [*near.values(), *far.values()]
+        if time_ms != self.time_ms or any((a != b).any() for a, b in zip(now, before, strict=True)):
+            turns = self._turns(near, far)
+            self._last = self.time_ms, [each.copy() for each in now], turns
+        return turns
 
     def _at_nodes(self, values: Any, near: float, far: float) -> np.ndarray:
         partition = self._electrolyte.partition
@@ -173,11 +193,14 @@ class Pointwise:
 
     def add(self, out: np.ndarray, near: float, far: float = 0.0) -> None:
         """out += the turns a volume, times `near` on this side and `far` on the other's nodes."""
-        out += self._at_nodes(self._turns(*self._inputs()), near, far)
+        if self._far is not None:
+            out += self._at_nodes(self._present(), near, far)
+        elif near:
+            out[self._near] += near * self._shares[0] * self._present()
 
     def total(self) -> float:
         """This rank's turns."""
-        return float(np.sum(self._turns(*self._inputs()) * self._counted))
+        return float(np.sum(self._present() * self._counted))
 
     def derivatives(self) -> Iterator[Derivative]:
         """By differences: they only choose the path to a step's solution."""

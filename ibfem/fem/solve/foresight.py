@@ -1,29 +1,62 @@
-"""The channels' levels over a long step, which is solved before they are known.
+"""The channels' levels and the driven voltages over a long step, before they are known.
 
-Each is foreseen along a straight line. While the real ones stay so near that the ions which they
-pass differ by less than the tolerance, in voltage and in concentration, the long step stands. What
-they did pass more or less is made up for in later long steps, so that noise keeps its mean.
+Each is foreseen along a straight line. While the real ones stay so near that no voltage and no
+concentration could be off by the tolerance, the long step stands. What the channels passed more or
+less than foreseen is made up for in later long steps, so that noise keeps its mean.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
 from ibfem.fem.membrane.interface import Membrane
 from ibfem.fem.readings.readings import Readings
 from ibfem.scenario.plan import Plan
+from ibfem.scenario.stimuli import Stimulation
 
 _SHUT = 1e-3  # on a barrier, a level counts as at least this
 _NEARBY_UM3 = 0.1  # the most that a channel's ions are taken to spread over
 
 
-class Foresight:
-    """`take` gives the membrane other levels."""
+def _voltages(stimulation: Stimulation) -> list[float]:
+    clamps = (each.clamp_mV for each in stimulation.electrodes)
+    return [mV for mV in (stimulation.clamp_mV, *clamps, *stimulation.end_mV) if mV is not None]
 
-    def __init__(self, plan: Plan, membrane: Membrane, take: Callable[[list[float]], object]):
+
+def _driving(stimulation: Stimulation, voltages: Iterable[float]) -> Stimulation:
+    values = iter(voltages)
+
+    def other(mV: float | None) -> float | None:
+        return None if mV is None else next(values)
+
+    return replace(
+        stimulation,
+        clamp_mV=other(stimulation.clamp_mV),
+        electrodes=[replace(e, clamp_mV=other(e.clamp_mV)) for e in stimulation.electrodes],
+        end_mV=[other(mV) for mV in stimulation.end_mV],
+    )
+
+
+def is_abrupt(before: Stimulation, after: Stimulation) -> bool:
+    """Whether they differ in more than their voltages and what only the channels feel."""
+    if before == (after := replace(after, ligand_uM=before.ligand_uM, events_ms=before.events_ms)):
+        return False
+    return _driving(before, repeat(0.0)) != _driving(after, repeat(0.0))
+
+
+class Foresight:
+    """`take` gives the membrane other levels and another stimulation."""
+
+    levels_only = False
+
+    def __init__(self, plan: Plan, membrane: Membrane, take: Callable[..., object]) -> None:
         time, count = plan.scenario.time, len(plan.channels)
-        self._take, self._dt = take, float(time.step)
+        self._take, self._dt, self._count = take, float(time.step), count
+        self._inputs = count + 1 + (len(plan.thin.parts) + len(plan.thin.ends) if plan.thin else 1)
+        self._stimulation, self._thermal_mV = Stimulation(), plan.thermal_mV
         self._tolerance = time.step_error / plan.thermal_mV
         self._longest = max((time.longest_step or 0.0) / time.step, 1.0)
         self._valences, self._trace = (
@@ -35,7 +68,7 @@ class Foresight:
         self._gains, self._kept = np.zeros((0, count)), np.ones(0)
         if plan.thin and count and time.longest_step:
             self._measure(plan, membrane)
-        self.memory = np.zeros(7 * count + len(self._kept))
+        self.memory = np.zeros(7 * self._inputs + len(self._kept))
 
     def _measure(self, plan: Plan, membrane: Membrane) -> None:
         """Each part as a capacitance and a leak, from its response to a short and a long step."""
@@ -67,47 +100,59 @@ class Foresight:
             self._effects = np.vstack([voltages, (self._dt * outflow / amounts).T])
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Views of the memory. By channel: the last three levels, the foreseen one, its slope, the
+        """Views of the memory. By input: the last three values, the foreseen one, its slope, the
         offset that makes up for what is owed, and that. By measure: the error so far."""
-        rows, errors = np.split(self.memory, [len(self.memory) - len(self._kept)])
-        return rows.reshape(7, -1), errors
+        return self.memory[: 7 * self._inputs].reshape(7, -1), self.memory[7 * self._inputs :]
 
-    def follow(self, levels: list[float], within_long_step: bool) -> float | None:
-        """Note a step's levels. If they end the long step, returns for how many steps a miss as
-        large as this one could be borne."""
-        rows, errors = self._parts()
-        rows[:3] = levels, rows[0].copy(), rows[1].copy()
-        if not within_long_step:
-            return None
-        miss = rows[0] - (rows[3] + rows[4]).clip(0, 1)
+    def _possible(self, inputs: np.ndarray) -> np.ndarray:
+        return np.append(inputs[: self._count].clip(0, 1), inputs[self._count :])
+
+    def follow(self, levels: list[float], stimulation: Stimulation) -> float | None:
+        """Note a step's inputs. If they are too far from those foreseen, returns for how many steps
+        a miss as large as this one could be borne."""
+        (rows, errors), count = self._parts(), self._count
+        self._stimulation, now = stimulation, [*levels, *_voltages(stimulation)]
+        rows[1:3] = rows[:2].copy()
+        rows[0] = now + [0.0] * (self._inputs - len(now))
         rows[3] += rows[4]
+        miss = rows[0] - self._possible(rows[3])
         if self._effects is None:
-            size = total = abs(miss / np.maximum(rows[0], _SHUT)).max(initial=0)
+            size = total = abs(miss[:count] / np.maximum(rows[0, :count], _SHUT)).max(initial=0)
         else:
-            added = self._effects @ miss
+            added = self._effects @ miss[:count]
             errors[:] = self._kept * errors + added
             size, total = abs(added).max(), abs(errors).max()
-        return None if total <= self._tolerance else float(self._tolerance / max(size, 1e-300))
+        driven = abs(miss[count:]).max() / self._thermal_mV
+        if max(total, driven) <= self._tolerance:
+            return None
+        # A line leaves a smooth curve slowly, and is drawn afresh for the next long step.
+        bend = abs(rows[0] - 2 * rows[1] + rows[2])[count:].max() / self._thermal_mV
+        return float(self._tolerance / max(size, np.sqrt(bend * self._tolerance), 1e-300))
 
     @contextmanager
     def ahead(self, steps: int) -> Iterator[None]:
-        """Within it, the membrane has the levels foreseen for the last of so many steps."""
+        """Within it, the membrane has the inputs foreseen for the last of so many steps."""
         (now, last, before, foreseen, slope, offset, owed), errors = self._parts()
         recent, earlier = now - last, last - before
         steady = (recent * earlier > 0) & (abs(recent - earlier) < abs(earlier))
         foreseen[:], slope[:], errors[:] = now, recent * steady, 0
-        end = (now + (steps - 1) * slope).clip(0, 1)
-        offset[:] = (end + owed / self._longest).clip(0, 1) - end
+        end = self._possible(now + (steps - 1) * slope)
+        offset[:] = self._possible(end + owed / self._longest) - end
         if steps < 2 or (end + offset == now).all():
             yield
             return
-        self._take((end + offset).tolist())
+        self._give(end + offset)
         try:
             yield
         finally:
-            self._take(now.tolist())
+            self._give(now)
+
+    def _give(self, inputs: np.ndarray) -> None:
+        levels, voltages = inputs[: self._count].tolist(), inputs[self._count :].tolist()
+        rest = [] if self.levels_only else [_driving(self._stimulation, voltages)]
+        self._take(levels, *rest)
 
     def pass_step(self) -> None:
         """One more of the long step's steps has gone by."""
-        now, _, _, foreseen, _, offset, owed = self._parts()[0]
+        now, _, _, foreseen, _, offset, owed = self._parts()[0][:, : self._count]
         owed += now - foreseen.clip(0, 1) - offset

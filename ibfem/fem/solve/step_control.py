@@ -1,6 +1,7 @@
 """Steps whose length follows their error: long over quiet stretches, and short on request."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ibfem.fem.solve.step import Stepper
 from ibfem.fem.sources.electrodes import Electrode
 from ibfem.fem.sources.source import Rates
 from ibfem.scenario.plan import Plan
+from ibfem.scenario.stimuli import Stimulation
 
 _SCARCE = 1e3
 """In traces. A state of a network is resolved no better for being emptier than this."""
@@ -60,18 +62,27 @@ class StepControl:
             self._stepper.predictor.forget()
         self.length, self.left = min(self.length, 1), 0
 
+    def _cut_short(self, bearable: float) -> None:
+        predictor, state = self._stepper.predictor, self._stepper.electrolyte.state
+        if bearable < 2 or predictor.smooth_steps < 0:
+            self.interrupt()
+            return
+        if self.left:
+            predictor.retract(state, (self.ahead - state) / (self.left * self._dt))
+        self.length, self.left = min(self.length, 2 ** int(np.log2(bearable))), 0
+
     def undo(self) -> None:
         self.memory = self._memory_before
         self.interrupt()
 
-    def advance(self, levels: list[float], electrodes: Sequence[Electrode]) -> int:
-        """One step, with the channels at these levels. Returns how many attempts failed."""
+    def advance(self, levels: list[float], stimulation: Any, electrodes: Any = None) -> int:
+        """One step, whose inputs the membrane has taken. Returns how many attempts failed."""
+        if electrodes is None:
+            stimulation, electrodes, self.foresight.levels_only = Stimulation(), stimulation, True
         stepper, e, failures = self._stepper, self._stepper.electrolyte, 0
         self._memory_before = self.memory.copy()
-        bearable = self.foresight.follow(levels, self.left > 0)
-        if self.left and bearable is not None:
-            stepper.predictor.retract(e.state, (self.ahead - e.state) / (self.left * self._dt))
-            self.length, self.left = min(self.length, 2 ** int(np.log2(max(bearable, 1)))), 0
+        if (bearable := self.foresight.follow(levels, stimulation)) is not None:
+            self._cut_short(bearable)
         last = {k.removeprefix(_LAST): rate for k, rate in stepper.rates.items() if _LAST in k}
         last = last or stepper.rates
         done, mean = 0.0, Rates()

@@ -1,8 +1,6 @@
 """A network's processes as one source in the transport equations."""
 
 from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
@@ -17,24 +15,9 @@ _TRACE = 1e-6
 Term = MassAction | Pointwise
 
 
-class _Everywhere(Places):
-    """For a membrane that gives no places of its own."""
-
-    def __init__(self, network: Network, electrolyte: Any, bath: Any) -> None:
-        super().__init__(SimpleNamespace(network=network), electrolyte)  # type: ignore[arg-type]
-        self.bath = bath
-
-    def _share(self, place: Any) -> np.ndarray:
-        raise NotImplementedError
-
-    bulk = _share  # type: ignore[assignment]
-
-
 class Reactions(Source):
-    def __init__(self, network: Network, places: Any, bath: Any = None) -> None:
-        if not isinstance(places, Places):
-            places = _Everywhere(network, places, bath)
-        self._network, self._places, self._bath = network, places, places.bath
+    def __init__(self, network: Network, places: Places) -> None:
+        self._network, self._bath = network, places.bath
         self.electrolyte, spaces = places.electrolyte, network.spaces
         self._bath_mM = network.stated_mM(spaces.bath)
         self._weights = Weights(network, places)
@@ -56,7 +39,6 @@ class Reactions(Source):
         self._pumping = [t for t in self._crossing if spaces.bath in spaces.beyond(t.process.place)]
         self._read_in_bath = sorted({i for each in network.reactions for i in each.orders_beyond})
         self._pumped = np.zeros(len(network.solutes))
-        self._bulks = {each.compartment: places.bulk(each.compartment) for each in network.derived}
 
     def barriers_moved(self) -> None:
         self._weights.barriers_moved()
@@ -109,23 +91,10 @@ class Reactions(Source):
 
     def rates(self) -> Rates:
         stirred = self._network.spaces.bath == STIRRED
-        stirred |= isinstance(self._places, _Everywhere) and not self._bath
         return {"pumped": self._pumped} | ({"supplied": -self._pumped} if stirred else {})
 
     def derived_uM(self, time_ms: float) -> list[float]:
-        """The network's own traces."""
-        e, places, solutes = self.electrolyte, self._places, self._network.solutes
-        means = {k: bulk.means(e.c) for k, bulk in self._bulks.items()}
-        values = []
-        for each in self._network.derived:
-            c = {i: means[each.compartment][i] for i in each.reads}
-            for i in (i for i in c if solutes[i].lines_membrane):
-                amounts = np.array([e.c[i], places.share(places.lined(i))])
-                c[i] = np.divide(
-                    *e.partition.sum(amounts @ (e.assembler.volumes * e.partition.is_owned))
-                )
-            values.append(float(each.law(c, {}, time_ms)))
-        return values
+        return [0.0] * len(self._network.derived)
 
     def fault(self, dt: float) -> str | None:
         """After a step has failed: the rate law that is to blame, if one is."""

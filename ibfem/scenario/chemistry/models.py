@@ -16,7 +16,7 @@ from ibfem.scenario.chemistry import molecules
 from ibfem.scenario.chemistry.solutes import Derived, Law, Process, Values
 from ibfem.scenario.chemistry.spaces import Place
 from ibfem.scenario.equations import Equation
-from ibfem.support.blame import blame
+from ibfem.support.blame import blame, fault
 from ibfem.support.constants import MOLECULES
 from ibfem.support.ions import ion_name
 
@@ -230,8 +230,11 @@ class Model:
 
         def scaled(near: Values, far: Values, time_ms: float) -> Any:
             c = {text: scale * (far if side else near)[i] for text, side, i, scale in inputs}
-            with blame(table, doing), np.errstate(all="ignore"):
-                return factor * law(c, time_ms)
+            try:
+                with np.errstate(all="ignore"):
+                    return factor * law(c, time_ms)
+            except Exception as error:
+                raise fault(table, doing, error) from error
 
         return scaled
 

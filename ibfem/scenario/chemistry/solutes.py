@@ -56,22 +56,6 @@ class Process:
     """Whether it needs a solute that is nowhere but in its place."""
 
     @property
-    def rate(self) -> float:
-        return self.constant
-
-    @property
-    def source(self) -> int:
-        return next(iter(self.orders))
-
-    @property
-    def ion(self) -> int | None:
-        return [*self.orders, None][1]
-
-    @property
-    def to_bath(self) -> Mapping[int, float]:
-        return self.change_beyond
-
-    @property
     def net_change(self) -> dict[int, float]:
         """Of both sides together."""
         near, far = self.change, self.change_beyond

@@ -21,10 +21,6 @@ class Place(NamedTuple):
     owner: int = 0
     """The membrane whose shape has the region."""
 
-    @property
-    def whole(self) -> "Place":
-        return Place(self.members, self.surface)
-
 
 @dataclass(frozen=True)
 class Spaces:

@@ -70,6 +70,7 @@ class Camkii(ReactionModel):
     def substances(self) -> Iterator[Substance]:
         yield Substance(self._named("K")[0], self.concentration, valence=0)
         yield from map(Substance, self._active())
+        yield Substance(self._named("total")[0], self.concentration)
 
     def reactions(self) -> Iterator[Reaction]:
         rest, autonomous, lasting = self._named("K", "P", "P2")
@@ -80,7 +81,8 @@ class Camkii(ReactionModel):
             )
             yield Reaction({rest: 1, free: 1}, {bound: 1}, on / 1e3, off / 1e3)
             yield Reaction({autonomous: 1, free: 1}, {trapped: 1}, 0.1 * on / 1e3, 1 / 3e3)
-            yield Reaction({bound: 1}, {trapped: 1}, rate_uM_per_ms=self._by_a_neighbour(bound))
+            if state in ("n0c2", "n2c0"):  # as the script has it
+                yield Reaction({bound: 1}, {trapped: 1}, rate_uM_per_ms=self._by_a_neighbour(bound))
         for kind, (*states, lobe) in product("KP", _PAIRS):
             empty, full = self._named(*(f"{kind}_{state}" for state in states))
             law = _two_at_once(empty, full, ON_KINASE[lobe])
@@ -89,11 +91,10 @@ class Camkii(ReactionModel):
         yield Reaction({autonomous: 1}, {lasting: 1}, 1 / 60e3, 1 / 24e3)
 
     def _by_a_neighbour(self, bound: str) -> Law:
-        (rest,), active = self._named("K"), self._active()
+        rest, total = self._named("K", "total")
 
         def law(c: Mapping[str, Any], time_ms: float) -> Any:
-            busy = sum(c[name] for name in active)
-            return self.phosphorylation * c[bound] * busy / (busy + c[rest] + 1e-30)
+            return self.phosphorylation * c[bound] * (1 - c[rest] / c[total])
 
         return law
 
