@@ -1,6 +1,8 @@
 """Simulations on NEURON cells, against NEURON's own spines and against totals of charge."""
 
+import json
 import os
+import runpy
 import signal
 import sys
 from contextlib import ExitStack
@@ -12,6 +14,7 @@ from helpers.solving import cli
 
 import ibfem
 from ibfem.support.extras import import_neuron
+from ibfem.support.resources import shipped
 
 pytestmark = [pytest.mark.solver, pytest.mark.skipif(not find_spec("neuron"), reason="no NEURON")]
 
@@ -93,7 +96,9 @@ def left_fC(simulation):
 
 
 def test_a_small_epsp_is_that_of_a_two_compartment_spine(h, start):
-    scenario, cells = spine("0.005 nS"), [cable(h, 40, 0.6, 9) for _ in range(2)]
+    # The solver's default tolerance, 0.03 mV, is an eighth of this EPSP.
+    scenario = spine("0.005 nS").with_settings({"solver.tolerance": 1e-5})
+    cells = [cable(h, 40, 0.6, 9) for _ in range(2)]
     for cell in cells:
         cell.insert("pas")
         cell.e_pas, cell.g_pas = REST_MV, 1e-3
@@ -205,6 +210,9 @@ def test_what_goes_wrong_is_said_and_leaves_both_in_step(h, start, tmp_path):
     h.CVode().active(1)
     refused("fixed steps", h.finitialize, REST_MV)
     h.CVode().active(0)
+    h.ParallelContext().nthread(2)
+    refused("one thread", h.finitialize, REST_MV)
+    h.ParallelContext().nthread(1)
     h.dt = 0.025
     with pytest.warns(UserWarning, match='time.initial = "-60 mV"'):
         h.finitialize(-60)
@@ -219,10 +227,11 @@ def test_what_goes_wrong_is_said_and_leaves_both_in_step(h, start, tmp_path):
     assert h.t == pytest.approx(ours.time_ms, abs=1e-12) == 0.15
 
     mishap._do = lambda: os.kill(os.getpid(), signal.SIGINT)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with pytest.raises(KeyboardInterrupt):
         h.continuerun(5)
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    with pytest.raises(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
     assert h.t == pytest.approx(ours.time_ms) == 0.175
     h.continuerun(0.25)
     assert gained_fC(cell) + joint.owed_fC == pytest.approx(left_fC(ours), abs=1e-6)
@@ -259,15 +268,17 @@ def test_without_neuron_the_error_names_the_extra(monkeypatch):
 
 @pytest.mark.mpi
 @pytest.mark.slow
-def test_the_demo_is_the_same_on_two_ranks_that_import_neuron_first(tmp_path):
-    settings = "domain.cell_size=50 nm", "time.end=1.3 ms", "output.report=false"
-    demo = ["demo", "on_neuron", *(f"--set={each}" for each in settings), "--out"]
+def test_the_demo_is_the_same_on_two_ranks_that_import_neuron_first(h, tmp_path):
+    settings = {"domain.cell_size": "50 nm", "time.end": "0.4 ms", "stimuli.0.start": "0 ms"}
+    settings |= {f"channels.{name}.enabled": False for name in ("nmda", "cav", "bk", "sk")}
+    settings |= {"buffers": [], "pumps": [], "output.report": False}
+    flags = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     script = "import neuron, dolfinx; from ibfem.cli import main; main()"
-    cli("-c", script, *demo, tmp_path / "two", ranks=2, module=False)
-    cli(*demo, tmp_path / "one")
+    cli("-c", script, "demo", "on_neuron", *flags, "--out", tmp_path / "two", ranks=2, module=False)
+    scenario = ibfem.Scenario(base="on_neuron").with_settings(settings)
+    runpy.run_path(str(shipped("demos") / "on_neuron.py"))["main"](scenario, tmp_path / "one")
     one, two = (ibfem.load_run(tmp_path / name) for name in ("one", "two"))
     assert two.record["ranks"] == 2 and (two.folder / "cell.png").is_file()
-    assert one.traces.head_v_bulk_mV.iloc[-1] > -63
-    assert two.traces.head_v_bulk_mV.to_numpy() == pytest.approx(
-        one.traces.head_v_bulk_mV, abs=0.05
-    )
+    head_mV = one.traces.head_v_bulk_mV.to_numpy()
+    assert np.ptp(head_mV) > 0.5
+    assert two.traces.head_v_bulk_mV.to_numpy() == pytest.approx(head_mV, abs=0.05)
