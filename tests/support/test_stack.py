@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from helpers.solving import cli
 
 from ibfem.errors import InstallError
 from ibfem.support import stack
@@ -110,3 +111,12 @@ def test_doctor_survives_libraries_that_crash_and_gives_their_fixes(tmp_path):
     assert "apt-get install libosmesa6" in done.stdout
     assert "ok    movies" in done.stdout
     assert "Traceback" not in done.stdout + done.stderr
+
+
+@pytest.mark.solver
+def test_dolfinx_can_be_imported_first_and_looking_for_it_starts_no_mpi():
+    script = (
+        "import importlib.util, sys; importlib.util.find_spec('dolfinx');"
+        "assert 'mpi4py.MPI' not in sys.modules; import dolfinx"
+    )
+    cli("-c", script, module=False)
