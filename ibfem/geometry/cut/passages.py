@@ -1,5 +1,7 @@
 """The narrowest passage of a closed surface that leads to something worth reaching."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
@@ -101,10 +103,12 @@ def narrowest_chord_um(points: Array, cells: Array) -> float:
     graph = sparse.csr_matrix((np.ones(len(cells)), tuple(cells.T)), shape=(len(points),) * 2)
     starts = np.unique(components(len(points), *cells.T)[cells[:, 0]], return_index=True)[1]
     loops = (depth_first_order(graph, k, return_predecessors=False) for k in cells[starts, 0])
-    return min(_shortest_chord(points[loop], least) for loop in loops)
+    return min(_shortest_chord(points[loop].astype(float).tobytes(), least) for loop in loops)
 
 
-def _shortest_chord(start: Array, least_um2: float) -> float:
+@lru_cache(16)  # it takes longer than the rest of a plan, and outlines recur
+def _shortest_chord(outline: bytes, least_um2: float) -> float:
+    start = np.frombuffer(outline).reshape(-1, 2)
     stop = np.roll(start, -1, axis=0)
     normal, side = normals(np.stack([start, stop], axis=1)), length(stop - start)
     arc, swept = np.cumsum(side) - side, np.cumsum(dot(start, normal)) / 2
