@@ -19,6 +19,7 @@ from ibfem.viz.thin.stage import ThinStage
 
 _MOVIE_DPI = 120
 _MOVIE_FRAMES = 300
+_CONTROLS_PIXELS = 80  # left blank below, where a player puts its controls
 
 
 def scene_of(run: Run) -> Scene | ThinScene:
@@ -52,9 +53,11 @@ def draw_movie(scene: Scene | ThinScene) -> Picture:
     sheet = Sheet(scene, panels, traces.main_plots(scene.run), _MOVIE_DPI, list(times_ms))
     path = style.picture_path(scene.run, "movie.mp4")
     part = path.with_name(path.name + PART)
+    width, height = sheet.figure.canvas.get_width_height()
+    margin = (0, _CONTROLS_PIXELS), (0, 0), (0, 0)
     encoder = imageio_ffmpeg.write_frames(
         str(part),
-        sheet.figure.canvas.get_width_height(),
+        (width, height + _CONTROLS_PIXELS),
         fps=int(np.clip(len(times_ms) / 8, 2, 25)),
         quality=None,
         macro_block_size=2,
@@ -65,7 +68,8 @@ def draw_movie(scene: Scene | ThinScene) -> Picture:
         with closing(stage_for(scene)(scene, panels, size)) as stage, closing(encoder):
             encoder.send(None)
             for time_ms in times_ms:
-                encoder.send(sheet.compose(time_ms, stage.images(time_ms), stage.heights_um))
+                pixels = sheet.compose(time_ms, stage.images(time_ms), stage.heights_um)
+                encoder.send(np.pad(pixels, margin, constant_values=255))
         part.replace(path)
     except (OSError, RuntimeError) as error:
         cause = str(error).partition("\n")[0].rstrip(".")
@@ -87,7 +91,8 @@ def _thin_stills(scene: ThinScene) -> list[Picture]:
     if not scene.quantities:
         return []
     run, moment_ms = scene.run, scene.moment_ms
-    every = [*scene.surface_panels.values(), *scene.cut_panels.values()]
+    kinds = scene.surface_panels, scene.cut_panels, scene.inner_panels, scene.bath_panels
+    every = [panel for kind in kinds for panel in kind.values()]
     panels = [panel.scaled([moment_ms]) for panel in every]
     images, heights_um = _shots(scene, panels, moment_ms)
 
@@ -106,7 +111,13 @@ def _thin_stills(scene: ThinScene) -> list[Picture]:
         pictures.append(still("surface", scene.surface_panels, "Half a cell inside the membrane."))
     where = "On a cut that bends with the shape. " * scene.solid
     caption = f"{where}Fields are means over cells, so they leave out the peak beside a pore."
-    return [*pictures, still("cut", scene.cut_panels, caption)]
+    pictures.append(still("cut", scene.cut_panels, caption))
+    if scene.inner_panels:
+        caption = "Within the inner membranes, each on its own scale. Elsewhere they are grey."
+        pictures.append(still("compartments", scene.inner_panels, caption))
+    if scene.bath_panels:
+        pictures.append(still("bath", scene.bath_panels, "Around the cell, which is grey."))
+    return pictures
 
 
 def _barrier_stills(scene: Scene) -> list[Picture]:

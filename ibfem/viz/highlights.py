@@ -1,5 +1,7 @@
 """What is worth showing in a run: which species, and which moment."""
 
+from collections.abc import Container, Mapping
+
 import numpy as np
 
 from ibfem.results import Run
@@ -16,11 +18,12 @@ def channel_column(run: Run, name: str, what: str) -> np.ndarray | None:
     return None if column is None else column.to_numpy()
 
 
-def by_model(run: Run, what: str) -> dict[str, np.ndarray]:
+def by_model(run: Run, what: str, without: Container[str] = ()) -> dict[str, np.ndarray]:
     """The columns `<channel>_<what>`, as [channel, row] for each model that has any."""
     found: dict[str, list[np.ndarray]] = {}
     for mark in run.geometry.channels:
-        if (column := channel_column(run, mark.name, what)) is not None:
+        column = channel_column(run, mark.name, what)
+        if column is not None and mark.name not in without:
             found.setdefault(mark.model, []).append(column)
     return {model: np.array(columns) for model, columns in found.items()}
 
@@ -44,24 +47,65 @@ def at_probes(run: Run, what: str) -> dict[str, np.ndarray]:
 def inside_uM(run: Run) -> dict[str, np.ndarray]:
     """Each species in the first membrane, leaving out regions and other membranes."""
     found = by_suffix(run, "inside_uM")
-    elsewhere = {f"{part}_{name}" for part in by_suffix(run, "v_bulk_mV") for name in found}
-    return {name: values for name, values in found.items() if name not in elsewhere}
+    parts = [f"{part}_" for part in by_suffix(run, "v_bulk_mV")]
+    return {
+        name: values
+        for name, values in found.items()
+        if not any(name.startswith(part) and name[len(part) :] in found for part in parts)
+    }
 
 
 def relative_change(values: np.ndarray) -> float:
     return float(np.ptp(values) / np.abs(values).max()) if values.any() else 0.0
 
 
+def compartments(run: Run, inner: bool) -> list[str]:
+    """The names of those within another membrane, or else of a resolved bath."""
+    depths = run.geometry.cytoplasm.compartments if run.geometry.cytoplasm else {}
+    return [name for name, depth in depths.items() if (depth > 0 if inner else depth < 0)]
+
+
+def most_changed(columns: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """In their own order. A change counts against the value, or against a nanomolar."""
+    change = {name: np.ptp(each) / (abs(each).max() + 1e-3) for name, each in columns.items()}
+    chosen = sorted(columns, key=lambda name: -change[name])[:count]
+    return {name: each for name, each in columns.items() if name in chosen}
+
+
 def main_species(run: Run) -> str | None:
     """Calcium, or else the species whose inside concentration changes most.
 
-    In a thin membrane calcium gives way if it stays put and another does not.
+    Calcium gives way if it stays put in a thin membrane and another does not, or if a barrier's
+    channels pass only others.
     """
     inside = inside_uM(run)
-    moving = {name for name, values in inside.items() if relative_change(values) > 0.01}
-    if "Ca" in inside and ("Ca" in moving or not moving or not run.geometry.cytoplasm):
+    if run.geometry.cytoplasm:
+        places = ["", *(f"{part}_" for part in by_suffix(run, "v_bulk_mV"))]
+        change = {
+            name: max(
+                relative_change(run.traces[column].to_numpy())
+                for place in places
+                if (column := f"{place}{name}_inside_uM") in run.traces
+            )
+            for name in inside
+        }
+        rivals = {name for name in inside if change[name] > 0.01}
+    else:
+        change = {name: relative_change(values) for name, values in inside.items()}
+        rivals = {name for mark in run.geometry.channels for name in mark.species} & inside.keys()
+    if "Ca" in inside and ("Ca" in rivals or not rivals):
         return "Ca"
-    return max(inside, key=lambda name: relative_change(inside[name]), default=None)
+    return max(inside, key=lambda name: (name in rivals, change[name]), default=None)
+
+
+def in_part_uM(run: Run, part: str) -> dict[str, np.ndarray]:
+    columns = {name: channel_column(run, part, f"{name}_inside_uM") for name in inside_uM(run)}
+    return {name: values for name, values in columns.items() if values is not None}
+
+
+def bath_species(run: Run) -> str | None:
+    """The one whose mean in a resolved bath changes most."""
+    return next(iter(most_changed(in_part_uM(run, compartments(run, inner=False)[0]), 1)), None)
 
 
 def _row(run: Run, time_ms: float) -> int:

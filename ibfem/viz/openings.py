@@ -27,14 +27,25 @@ def raster(axes: Axes, run: Run) -> None:
     axes.set_ylabel("Open\nchannels")
 
 
+def _beside(axes: Axes, y: float, text: str, size: int) -> None:
+    axes.text(1.01, y, text, fontsize=size, va="center", transform=axes.get_yaxis_transform())
+
+
 def _rows(axes: Axes, run: Run, edges_ms: np.ndarray, named: bool) -> None:
     symbols, starts = style.symbols(run), bin_starts(run)
     marks = sorted(run.geometry.channels, key=lambda mark: list(symbols).index(mark.model))
     image = np.ones((len(marks), len(starts), 3))
-    for row, mark in zip(image, marks, strict=True):
-        if (level := channel_column(run, mark.name, "open")) is not None:
-            share = np.maximum.reduceat(level, starts).clip(0, 1)
-            row -= np.outer(share, 1 - np.array(to_rgb(symbols[mark.model].colour)))
+    for k, mark in enumerate(marks):
+        if (level := channel_column(run, mark.name, "open")) is None:
+            continue
+        share, colour = np.maximum.reduceat(level, starts), symbols[mark.model].colour
+        if named and level[1:].all() and (level != 1).any():  # a mean field never shuts
+            top = k + 0.5 - 0.9 * share / share.max()
+            band = edges_ms, np.append(top[0], top), k + 0.5
+            axes.fill_between(*band, step="pre", color=colour, lw=0, zorder=2)
+            _beside(axes, k, f"up to {share.max():.2g}", 7)
+        else:
+            image[k] -= np.outer(share.clip(0, 1), 1 - np.array(to_rgb(colour)))
     axes.pcolormesh(edges_ms, np.arange(len(marks) + 1) - 0.5, image)
     axes.invert_yaxis()
 
@@ -60,9 +71,7 @@ def _counts(axes: Axes, run: Run, edges_ms: np.ndarray) -> None:
             edges_ms, np.append(top[0], top), -row, step="pre", color=symbols[model].colour, lw=0
         )
         axes.axhline(-row, color="0.88", lw=0.5, zorder=0)
-        most = f"up to {round(count.max(), 1):g} of {len(each)}"
-        axes.text(
-            1.01, 0.4 - row, most, fontsize=8, va="center", transform=axes.get_yaxis_transform()
-        )
+        most = round(count.max(), 1) if count.max() >= 1 else float(f"{count.max():.2g}")
+        _beside(axes, 0.4 - row, f"up to {most:g} of {len(each)}", 8)
     axes.set_yticks(0.4 - np.arange(len(levels)), [label(model) for model in levels], fontsize=8)
     axes.set_ylim(1 - max(len(levels), 1), 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -33,6 +34,8 @@ class Panel:
     log: bool = False
     least: float = 0.0  # the span below which the grid's imprint would show as a pattern
     opened: bool = False  # a cut through a thin membrane
+    room: str = ""  # the compartment, unless it is the cytosol
+    unscaled: Any = ()  # points that have no say in the limits
 
     @property
     def colours(self) -> Colormap:
@@ -49,7 +52,7 @@ class Panel:
         """The panel with limits that span these frames."""
         low, high = 0.0 if self.unit == "kT" else np.inf, -np.inf
         for time_ms in times_ms:
-            values = self.values(time_ms)
+            values = np.delete(self.values(time_ms), np.asarray(self.unscaled, int))
             low, high = min(low, float(values.min())), max(high, float(values.max()))
         if self.unit != "kT" and (floor := log_floor(low, high, self.unit, 10, 4)):
             return replace(self, limits=(floor, high), log=True)

@@ -38,6 +38,7 @@ summary { cursor: pointer; font-weight: 600; }
 _UNFINISHED = {
     "running": "This run has not finished: it is still going, or it was killed.",
     "interrupted": "This run was interrupted. --resume continues it.",
+    "stopped": "This run was closed before its end.",
     "failed": "This run failed.",
 }
 _SMALL = ("surface", "concentration", "potential")

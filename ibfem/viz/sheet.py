@@ -38,22 +38,24 @@ class Sheet:
         self._aspect = (top - bottom) / (right - left)
         rows = -(-len(panels) // 4)
         self._profile = scene.profile if isinstance(scene, ThinScene) and profiled_ms else None
-        columns = -(-len(panels) // rows) + bool(self._profile)
-        width_in = {1: 5.0, 2: 8.0}.get(columns, 11.0)
+        below = bool(self._profile and isinstance(scene, ThinScene) and scene.is_dendrite)
+        columns = -(-len(panels) // rows) + bool(self._profile and not below)
+        width_in = 11.0 if below else {1: 5.0, 2: 8.0}.get(columns, 11.0)
         maps_in = rows * (0.85 + (width_in / columns - 1.3) * np.clip(self._aspect, 0.5, 1.5))
         if isinstance(scene, ThinScene) and scene.solid:  # no axes, so the spine can be larger
+            width_in = 11.0 if scene.is_dendrite else 13.0 if columns > 3 else width_in
             maps_in = 0.45 + (width_in / columns - 0.75) * self._aspect
+        profile_in = 2.5 * below
         plots_in = 0.4 + 1.15 * len(plots) if plots else 0
         keys = _keys(scene.run, balls=not panels[0].flat)
         key_in = 0.45 + 0.065 * max((len(str(key.get_label())) for key in keys), default=0)
         key_columns = max(1, int((width_in - 1.5) / key_in))
         head_in = 0.18 + 0.17 * max(1, -(-len(keys) // key_columns))
-        height_in = round(maps_in + plots_in + head_in, 1)  # whole, even pixels for the movie
+        height_in = round(maps_in + profile_in + plots_in + head_in, 1)  # even pixels, for a movie
         self.figure = Figure(figsize=(width_in, height_in), dpi=dpi)
         self._canvas = FigureCanvasAgg(self.figure)
-        parts: Any = self.figure.subfigures(
-            2 + bool(plots), height_ratios=[head_in, maps_in, plots_in][: 2 + bool(plots)]
-        )
+        ratios = [head_in, maps_in, *filter(None, [profile_in, plots_in])]
+        parts: Any = self.figure.subfigures(len(ratios), height_ratios=ratios)
         if keys:
             tight = {"handletextpad": 0.1, "columnspacing": 0.8, "borderaxespad": 0}
             parts[0].legend(handles=keys, loc="center right", ncols=key_columns, **tight)
@@ -64,20 +66,22 @@ class Sheet:
             self._frame(axes, panel)
         self._cursors, self._curves = [], []
         if self._profile:
-            stack = grid[-1].subgridspec(len(self._profile.quantities), 1)
-            column = [parts[1].add_subplot(place) for place in stack]
+            part = parts[1 + below]
+            room = part.add_gridspec()[0] if below else grid[-1]
+            stack = room.subgridspec(len(self._profile.quantities), 1)
+            column = [part.add_subplot(place) for place in stack]
             self._profile.frame(column, profiled_ms)
-            self._curves = [axes.plot([], [], color=style.INK, animated=True)[0] for axes in column]
-            parts[1].align_ylabels(column)
+            self._curves = self._profile.curves(column, color=style.INK, animated=True)
+            part.align_ylabels(column)
         if plots:
             raster_height = np.clip(len(scene.geometry.channels) / 8, 0.4, 1)
             heights = [raster_height if plot is traces.raster else 1 for plot in plots]
-            stacked = parts[2].subplots(
+            stacked = parts[-1].subplots(
                 len(plots), sharex=True, squeeze=False, height_ratios=heights
             )
             column = list(stacked[:, 0])
             traces.fill(column, plots, scene.run)
-            parts[2].align_ylabels()
+            parts[-1].align_ylabels()
             start_ms = scene.run.traces["time_ms"].iloc[0]
             look: dict[str, Any] = {"color": "0.35", "lw": 0.9, "ls": "--", "animated": True}
             self._cursors = [axes.axvline(start_ms, **look) for axes in column]
@@ -87,6 +91,7 @@ class Sheet:
         ]
         if columns == 1:  # centred, a panel would push its bar's labels off the edge
             self._maps[0].set_anchor("W")
+        if columns == 1 or panels[0].flat:  # the bars' labels find their room only in a second pass
             self.figure.draw_without_rendering()
         self._canvas.draw()
         self._blank = np.array(self._canvas.buffer_rgba())
@@ -141,8 +146,7 @@ class Sheet:
         for cursor in self._cursors:
             cursor.set_xdata([time_ms, time_ms])
         if self._profile:
-            for curve, values in zip(self._curves, self._profile.values(time_ms), strict=True):
-                curve.set_data(self._profile.line.distance_um, values)
+            self._profile.show(self._curves, time_ms)
         for artist in [self._stamp, *self._notes, *self._cursors, *self._curves]:
             self.figure.draw_artist(artist)
         return pixels[..., :3].copy()

@@ -35,13 +35,13 @@ class Stage:
             title="ibfem",
         )
         self.plotter.disable_anti_aliasing()  # slow in software; pictures are drawn large instead
-        kinds = {(panel.flat, panel.opened): panel for panel in panels}
+        kinds = {(panel.flat, panel.opened, panel.room): panel for panel in panels}
         self._marks = {kind: self._mark(panel) for kind, panel in kinds.items()}
         self._meshes = [panel.mesh.copy() for panel in panels]
         self.actors, self.heights_um = [], []
         for number, panel in enumerate(panels):
             self.plotter.subplot(0, number)
-            marks = self._marks[panel.flat, panel.opened]
+            marks = self._marks[panel.flat, panel.opened, panel.room]
             self.actors.append(self._add(panel, self._meshes[number], marks))
             self.heights_um.append(self._aim(panel.flat))
 

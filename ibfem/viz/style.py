@@ -25,9 +25,10 @@ _SIDES = (24, 4, 3, 5, 6)
 
 # No scale spans less than this, or than a share of its values: below lies the solver's noise.
 _LEAST_SPANS = {"mV": 1.0, "µM": 1e-3, "mM": 1e-6, "pA": 0.01, "pA/µm²": 1.0, "kT": 0.01}
-_LEAST_SPANS |= {"per µm²": 1e-3, "share": 0.01}
+_LEAST_SPANS |= {"per µm²": 1e-3, "share": 0.01, "µV": 5.0, "": 1e-12}
+UNITS = _LEAST_SPANS.keys()
 _LEAST_SHARE = 0.01
-_SIGNED = "mV", "pA", "pA/µm²"
+_SIGNED = "mV", "µV", "", "pA", "pA/µm²"
 
 
 class Picture(NamedTuple):
@@ -88,7 +89,7 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
 
 def unmagnified(low: float, high: float, unit: str, least: float = 0.0) -> tuple[float, float]:
     """Limits for values from `low` to `high`, widened until round-off and noise look flat."""
-    share = 0.0 if unit == "mV" else _LEAST_SHARE * max(abs(low), abs(high))
+    share = 0.0 if unit in ("mV", "µV") else _LEAST_SHARE * max(abs(low), abs(high))
     least = max(least, share, _LEAST_SPANS[unit])
     if high - low >= least:
         return low, high

@@ -1,5 +1,6 @@
 """Plots against time. Each function fills one Matplotlib axes."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,14 +12,18 @@ from matplotlib.figure import Figure
 
 from ibfem.results import Run
 from ibfem.viz import style
+from ibfem.viz.further import further
 from ibfem.viz.highlights import (
     BINS,
     at_probes,
     bin_starts,
     by_model,
     by_suffix,
+    compartments,
+    in_part_uM,
     inside_uM,
     main_species,
+    most_changed,
     relative_change,
 )
 from ibfem.viz.openings import raster
@@ -27,6 +32,7 @@ from ibfem.viz.style import Picture, label
 Plot = Callable[[Axes, Run], None]
 
 _MOST_NAMED = len(style.PLACE_COLOURS)
+_MOST_LINES, _MOST_FURTHER = 12, 8
 _MAJOR_UM = 1000.0  # species above this are drawn as changes, which would not show otherwise
 
 
@@ -51,7 +57,8 @@ def _lines(axes: Axes, run: Run, columns: Mapping[str, np.ndarray], before: list
 def _beside_channels(axes: Axes, run: Run, what: str, prefix: str = "at ") -> None:
     """A thin line a channel, and one legend entry a model."""
     alpha = 0.75 if len(run.geometry.channels) <= 20 else 0.3
-    for model, found in by_model(run, what).items():
+    inner = run.geometry.cytoplasm.inner_channels if run.geometry.cytoplasm else ()
+    for model, found in by_model(run, what, without=inner).items():
         colour = style.symbols(run)[model].colour
         for values in found:
             _line(axes, run, values, color=colour, lw=0.6, alpha=alpha)
@@ -67,9 +74,33 @@ def _each_model(
         _line(axes, run, pool(found, axis=0), color=colour, lw=lw, label=prefix + label(model))
 
 
+def _telling_regions(run: Run, what: str) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    """The cytosol's regions that get a name, and the others that are drawn.
+
+    Of a dendrite's many, spines are told by their heads, and those that move most are named.
+    """
+    apart = [*compartments(run, inner=True), *compartments(run, inner=False)]
+    names = [
+        name
+        for name in by_suffix(run, "v_bulk_mV")
+        if f"{name}_{what}" in run.traces and not any(f"{name}_".startswith(f"{a}_") for a in apart)
+    ]
+    if len(names) > _MOST_NAMED:
+        told = {name.removesuffix("_head") for name in names if name.endswith("_head")}
+        names = [n for n in names if n.endswith("_head") or n.partition("_")[0] not in told]
+    named = names
+    if len(names) > _MOST_NAMED:  # by voltage in every plot, so that each keeps its colour
+        swing = {name: np.ptp(run.traces[f"{name}_v_bulk_mV"].to_numpy()) for name in names}
+        named = sorted(names, key=lambda name: (name != "dendrite", -swing[name]))[:_MOST_NAMED]
+    columns = {name: run.traces[f"{name}_{what}"].to_numpy() for name in names}
+    return {n: columns.pop(n) for n in names if n in named}, list(columns.values())
+
+
 def _at_places(axes: Axes, run: Run, in_region: str, at_probe: str) -> None:
     """A line for each region, and a dashed one for each probe."""
-    regions, probes = by_suffix(run, in_region), at_probes(run, at_probe)
+    (regions, others), probes = _telling_regions(run, in_region), at_probes(run, at_probe)
+    for number, values in enumerate(others):
+        _line(axes, run, values, color="0.7", lw=0.6, label=None if number else "other regions")
     if len(probes) > _MOST_NAMED:
         for values in probes.values():
             _line(axes, run, values, color="0.55", lw=0.6, ls="--")
@@ -82,16 +113,20 @@ def _at_places(axes: Axes, run: Run, in_region: str, at_probe: str) -> None:
         _line(axes, run, values, color=colour, ls=dashes, lw=1.2, label=label(name), zorder=above)
 
 
+def _has_head(run: Run) -> bool:
+    inside = run.geometry.cytoplasm
+    return bool(inside and any(re.fullmatch(r"(spine\d+_)?head", name) for name in inside.regions))
+
+
 def _whole(axes: Axes, run: Run, column: str, name: str) -> None:
     """In a thin spine, the head's line matters more than the mean of all regions."""
-    inside = run.geometry.cytoplasm
-    look = {"lw": 0.9, "ls": ":"} if inside and "head" in inside.regions else {"lw": 1.4}
+    look = {"lw": 0.9, "ls": ":"} if _has_head(run) else {"lw": 1.4}
     _line(axes, run, run.traces[column].to_numpy(), color=style.INK, label=name, **look)
 
 
 def voltage(axes: Axes, run: Run) -> None:
     inside = run.geometry.cytoplasm
-    if not (inside and "head" in inside.regions):  # else they would lie under their regions' lines
+    if not _has_head(run):  # else they would lie under their regions' lines
         _beside_channels(axes, run, "v_mV")
     _at_places(axes, run, "v_bulk_mV", "v_mV")
     _whole(axes, run, "v_bulk_mV", "mean" if inside else "bulk")
@@ -122,9 +157,12 @@ def _named_lines(
     axes: Axes, run: Run, columns: Mapping[str, np.ndarray], title: str, unit: str, least: float
 ) -> None:
     species = [name for name in by_suffix(run, "current_pA") if f"{name}_inside_uM" in run.traces]
-    _lines(axes, run, columns, species)
-    axes.set_ylabel(f"{title}\n({unit})")
-    style.fit(axes, unit, least, log=not least)
+    shown = most_changed(columns, _MOST_LINES)
+    _lines(axes, run, shown, species if len(species) <= _MOST_LINES else [])
+    if len(shown) < len(columns):
+        axes.plot([], [], ls="", label=f"of {len(columns)}; the rest\nchange less")
+    axes.set_ylabel(f"{title}\n({unit})" if unit else title)
+    style.fit(axes, unit if unit in style.UNITS else "", least, log=not least)
 
 
 def _channel_currents(axes: Axes, run: Run, species: str, suffix: str, unit: str) -> None:
@@ -147,6 +185,24 @@ def main_plots(run: Run) -> list[Plot]:
     return [plot for plot, present in wanted if present]
 
 
+def _elsewhere(run: Run) -> list[tuple[dict[str, np.ndarray], str, str, float]]:
+    """Plots of the inner compartments and of a resolved bath."""
+    species, inner = main_species(run), compartments(run, inner=True)
+    stores = {name: each[species] for name in inner if species in (each := in_part_uM(run, name))}
+    across = {
+        name: run.traces[f"{name}_v_bulk_mV"].to_numpy() - run.traces["v_bulk_mV"].to_numpy()
+        for name in inner
+    }
+    groups = [
+        (stores, f"{label(str(species))} in stores", "µM", 0.0),
+        (across, "Against cytosol", "mV", 0.0),
+    ]
+    for bath in compartments(run, inner=False):
+        changes = {name: c - c[0] for name, c in in_part_uM(run, bath).items() if np.ptp(c)}
+        groups.append((changes, "Change in bath", "µM", 0.1))
+    return groups
+
+
 def _other_plots(run: Run) -> list[Plot]:
     inside, main = inside_uM(run), main_species(run)
     changing = {n: c for n, c in inside.items() if n != main and relative_change(c) > 1e-6}
@@ -166,6 +222,8 @@ def _other_plots(run: Run) -> list[Plot]:
         (currents, "Outward current", "pA", 0),
         (through_ends, "Out through ends", "pA", 0),
     ]
+    groups[:0] = _elsewhere(run)
+    groups += [(columns, *name, 0) for name, columns in further(run).items()][:_MOST_FURTHER]
     plots: list[Plot] = [
         partial(_named_lines, columns=columns, title=title, unit=unit, least=least)
         for columns, title, unit, least in groups

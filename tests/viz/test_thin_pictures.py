@@ -3,20 +3,22 @@ from contextlib import closing
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from helpers.synthetic_runs import thin_plan, write_thin
+from helpers.synthetic_runs import ball, thin_plan, write_thin
 from matplotlib.colors import LogNorm, to_rgb
+from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 from ibfem import Scenario
 from ibfem.results import RunWriter, load_run
 from ibfem.scenario.plan import Plan
 from ibfem.simulation import recorder
-from ibfem.viz import render, style
+from ibfem.viz import render, style, traces
 from ibfem.viz.thin import view
 from ibfem.viz.thin.centreline import centreline
 from ibfem.viz.thin.sampling import interpolation
 from ibfem.viz.thin.scene import ThinScene
 from ibfem.viz.thin.stage import ThinStage
+from ibfem.viz.thin.web import Web
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +51,7 @@ def test_the_centreline_and_the_cut_follow_a_bent_tube(tmp_path, seed):
     shape = {"shape": "file", "path": str(tmp_path / "tube.off"), "units": "um", "ends": ends}
     plan = Plan(Scenario(base="mammalian", membrane=shape, domain={"cell_size": "25 nm"}))
     geometry, axis = recorder.geometry(plan, None), plan.bodies[0].frame.in_box(axis)
-    line = centreline(geometry)
+    line = centreline(geometry, Web(geometry))
     assert line.end == "base"
     assert line.distance_um[-1] == pytest.approx(0.25 * np.pi * np.sqrt(2), rel=0.05)
     assert np.linalg.norm(line.points_um[[-1, 0]] - axis[[0, -1]], axis=1).max() < 0.04
@@ -126,3 +128,69 @@ def test_a_flat_thin_run_gets_its_pictures_and_movie(tmp_path):
     assert len(set(frames)) == 3
     RunWriter.create(tmp_path, {}, load_run(tmp_path).geometry, ["time_ms"], True).close()
     assert not list((tmp_path / "pictures").iterdir())
+
+
+def test_a_dendrite_lies_flat_and_its_profile_has_a_dot_for_each_head(tmp_path, monkeypatch):
+    monkeypatch.setattr("ibfem.viz.thin.web._MOST_KNOTS", 1000)  # as for a large one
+    shape = {"shape": "dendrite", "spines": 3, "dendrite_length": "1.8 um", "ends": "held"}
+    sheet = {"model": "leak", "species": "Na", "region": "spine3_psd", "spread": True}
+    plan = Plan(
+        Scenario(
+            base="mammalian",
+            domain={"cell_size": "50 nm"},
+            membrane=shape,
+            channels=[sheet | {"current": "-1 pA"}],
+        )
+    )
+    scene = ThinScene(run := load_run(write_thin(tmp_path, plan, frame_every=20)))
+    np.testing.assert_allclose(scene.axes, np.eye(3), atol=0.02)
+    assert scene.line.distance_um[-1] == pytest.approx(1.8, abs=0.15)  # a knot at each end
+    axes = Figure().subplots(2)
+    scene.profile.show(curves := scene.profile.curves(axes), 2)
+    places, heads_mV = curves[2].get_data()
+    np.testing.assert_allclose(places - places[1], [-0.6, 0, 0.6], atol=0.1)
+    wanted = [run.traces[f"spine{k}_head_v_bulk_mV"][20] for k in (1, 2, 3)]
+    np.testing.assert_allclose(heads_mV, wanted, atol=1e-4)
+    assert heads_mV[2] > curves[0].get_ydata().max() + 1
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_each_compartment_has_a_scale_of_its_own(tmp_path, dimension):
+    sphere = {"shape": "sphere", "diameter": "0.5 um"}
+    scenario = Scenario(
+        base="mammalian",
+        domain={"dimension": dimension, "cell_size": "60 nm", "bath": "resolved"},
+        membrane=sphere,
+        other_membranes=[sphere | {"name": "er", "within": "membrane", "diameter": "0.25 um"}],
+    )
+    geometry, calcium_mM = recorder.geometry(Plan(scenario), None), np.array([1e-4, 0.25, 2])
+    columns = ["time_ms", "Ca_inside_uM", "bath_v_bulk_mV", "bath_Ca_inside_uM"]
+    with RunWriter.create(tmp_path, {}, geometry, columns) as writer:
+        writer.row([0, 0.1, 0, 2000])
+        writer.frame(0, {"Ca_mM": calcium_mM[geometry.cytoplasm.compartment]})
+    scene = ThinScene(load_run(tmp_path))
+    cytosol = [*scene.cut_panels.values(), *scene.surface_panels.values()]
+    for panels, value, unit in [
+        (cytosol, 0.1, "µM"),
+        (scene.inner_panels.values(), 250, "µM"),
+        (scene.bath_panels.values(), 2, "mM"),
+    ]:
+        assert {panel.unit for panel in panels} == {unit}
+        for panel in panels:
+            np.testing.assert_allclose(panel.values(0), value, rtol=1e-6)
+    hole = np.linalg.norm(scene.cut_panels["concentration"].mesh.points, axis=1).min()
+    assert hole == pytest.approx(0.125, abs=0.015)
+
+
+def test_of_many_species_those_that_change_most_are_drawn_and_further_traces_too(tmp_path):
+    species = [f"s{k}" for k in range(50)]
+    columns = ["time_ms", "v_bulk_mV", "Ca_inside_uM", *(f"{s}_inside_uM" for s in species)]
+    with RunWriter.create(tmp_path, {}, ball(names=()), [*columns, "spot_amol", "own"]) as writer:
+        for step in range(3):
+            writer.row([step, -70, 1 + step, *(1 + step * np.arange(50) / 100), step, -step])
+    run, drawn = load_run(tmp_path), {}
+    for plot in traces._other_plots(run):
+        plot(axes := Figure().subplots(), run)
+        drawn[axes.get_ylabel()] = axes.get_legend_handles_labels()[1]
+    assert drawn.pop("Inside\n(µM)") == [*species[-12:], "of 49; the rest\nchange less"]
+    assert drawn == {"Further traces\n(amol)": ["spot"], "own": ["own"]}

@@ -1,16 +1,14 @@
 """The way along the middle of the cytoplasm, from the head to the dendrite."""
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ibfem.results import Geometry
-from ibfem.results.cytoplasm import Cytoplasm
-from ibfem.viz.thin.sampling import BITS, cell_um
+from ibfem.results.cytoplasm import Cytoplasm, Share
+from ibfem.viz.thin.sampling import cell_um
+from ibfem.viz.thin.web import Web
 
 _POINTS = 200
 
@@ -23,24 +21,13 @@ class Centreline(NamedTuple):
     """The open end that it leads to."""
 
 
-def centreline(geometry: Geometry) -> Centreline:
-    assert geometry.cytoplasm
-    inside, cell = geometry.cytoplasm, cell_um(geometry)
-    graph = _neighbours(inside)
-    end = _main_end(inside, cell)
-    tip, base = _extremes(geometry, graph, end)
+def centreline(geometry: Geometry, web: Web) -> Centreline:
+    end = next(iter(open_ends(geometry)), None)
+    return along(web, web.way(*_extremes(geometry, web, end)), end)
 
-    shallow = np.flatnonzero(geometry.depth_um < cell)
-    beyond = dijkstra(graph, False, shallow, min_only=True)  # the stored depth is clipped
-    depth = geometry.depth_um.clip(0.1 * cell, cell) + beyond
-    links = graph.tocoo()
-    links.data = links.data / (depth[links.row] * depth[links.col]) ** 1.5
-    following = dijkstra(links.tocsr(), False, base, return_predecessors=True)[1]
-    way = [tip]
-    while way[-1] != base:
-        way.append(following[way[-1]])
 
-    points = _evenly(inside.centroid_um[way])[0]
+def along(web: Web, way: list[int], end: str | None) -> Centreline:
+    points = _evenly(web.at[way])[0]
     if len(way) > 2:  # take the grid's stairs out, and leave both ends where they are
         padded = np.pad(points, [(_POINTS, _POINTS), (0, 0)], "reflect", reflect_type="odd")
         points = gaussian_filter1d(padded, 1.5 * _POINTS / len(way), axis=0)[_POINTS:-_POINTS]
@@ -61,61 +48,48 @@ def _evenly(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([np.interp(distance, arc, x) for x in points.T]), distance
 
 
-def _neighbours(inside: Cytoplasm) -> csr_matrix:
-    """The distances between nodes that share a cell, diagonals included."""
-    nodes, slots = len(inside.volume_um3), range(inside.cells.shape[1])
-    pairs = [inside.cells[:, [a, b]] for a, b in combinations(slots, 2) if not BITS[a] & BITS[b]]
-    tail, head = np.vstack([pair[pair.max(axis=1) < nodes] for pair in pairs]).T
-    links = csr_matrix((np.ones(len(tail), bool), (tail, head)), shape=(nodes, nodes)).tocoo()
-    lengths = np.linalg.norm(inside.centroid_um[links.row] - inside.centroid_um[links.col], axis=1)
-    return csr_matrix((lengths + 1e-12, (links.row, links.col)), shape=links.shape)
-
-
-def _main_end(inside: Cytoplasm, cell: float) -> str | None:
-    """The widest that leads somewhere, or else the widest that is more than a pinhole."""
-    face_um2 = inside.volume_um3.max() / cell
+def open_ends(geometry: Geometry) -> list[str]:
+    """Those that lead somewhere, widest first, and then the others that are more than pinholes."""
+    assert geometry.cytoplasm
+    inside = geometry.cytoplasm
+    face_um2 = inside.volume_um3.max() / cell_um(geometry)
     rank = {
-        name: (name not in inside.sealed, float(f"{end.weights.sum():.3g}"))
+        name: (name in inside.sealed, -float(f"{end.weights.sum():.3g}"))
         for name, end in inside.ends.items()
         if end.weights.sum() > (2 * face_um2 if name in inside.sealed else 0)
     }
-    return max(rank, key=lambda name: rank[name], default=None)
+    return sorted(rank, key=lambda name: rank[name])
 
 
-def _extremes(geometry: Geometry, graph: csr_matrix, end: str | None) -> tuple[int, int]:
-    """The nodes at the tip and at the base."""
+def mouth(geometry: Geometry, web: Web, end: Share, among: np.ndarray) -> int:
+    """The knot in the middle of an open end."""
     assert geometry.cytoplasm
-    inside, at = geometry.cytoplasm, geometry.cytoplasm.centroid_um
-    piece = connected_components(graph, False)[1]
-    own = inside.ends[end] if end else None
-    heaviest = np.bincount(piece, inside.volume_um3).argmax()
-    nodes = np.flatnonzero(piece == (piece[own.nodes[own.weights.argmax()]] if own else heaviest))
-    head = np.intersect1d(inside.regions["head"].nodes, nodes) if "head" in inside.regions else ()
+    middle = np.average(geometry.cytoplasm.centroid_um[end.nodes], 0, end.weights)
+    return web.nearest(np.intersect1d(web.knots(end.nodes), among), middle)
 
-    def nearest(among: np.ndarray, point: np.ndarray) -> int:
-        return int(among[np.linalg.norm(at[among] - point, axis=1).argmin()])
 
-    def farthest(among: np.ndarray, start: int) -> int:
-        """The middle of the far side, which the grid's directions would otherwise pick."""
-        distance = dijkstra(graph, False, start)[among]
-        far, wider = (among[distance >= distance.max() - n * cell_um(geometry)] for n in (2, 4))
-        core = inside.volume_um3 * geometry.depth_um.clip(0.1 * cell_um(geometry))
-        outer, inner = (np.average(at[each], 0, core[each]) for each in (far, wider))
-        return nearest(far, 2 * outer - inner)
-
+def _extremes(geometry: Geometry, web: Web, end: str | None) -> tuple[int, int]:
+    """The knots at the tip and at the base."""
+    assert geometry.cytoplasm
+    inside, at, nearest, farthest = geometry.cytoplasm, web.at, web.nearest, web.farthest
+    own, knots = inside.ends[end] if end else None, web.main_piece
     if own:
-        base = nearest(np.intersect1d(own.nodes, nodes), np.average(at[own.nodes], 0, own.weights))
-        return farthest(np.asarray(head) if len(head) else nodes, base), base
+        knots = np.flatnonzero(web.piece == web.piece[web.knot[own.nodes[own.weights.argmax()]]])
+    head = web.knots(inside.regions["head"].nodes) if "head" in inside.regions else knots[:0]
+    head = np.intersect1d(head, knots)
+    if own:
+        base = mouth(geometry, web, own, knots)
+        return farthest(head if len(head) else knots, base), base
     if len(head):
-        base = farthest(nodes, nearest(np.asarray(head), at[head].mean(axis=0)))
-        return farthest(np.asarray(head), base), base
+        base = farthest(knots, nearest(head, at[head].mean(axis=0)))
+        return farthest(head, base), base
     places = np.array([mark.position_um for mark in geometry.channels])
     variances = spread(inside, np.eye(geometry.dimension))[0]
     if len(places) and variances[-1] < 1.5 * variances[-2]:  # a round shape has no far ends
-        tip = nearest(nodes, places[0])
-        inward = (at[nodes] - at[tip]) @ -geometry.channels[0].normal
-        return tip, nearest(nodes, at[tip] - inward.max() * geometry.channels[0].normal)
-    one = farthest(nodes, int(nodes[0]))
-    two = np.array([one, farthest(nodes, one)])
+        tip = nearest(knots, places[0])
+        inward = (at[knots] - at[tip]) @ -geometry.channels[0].normal
+        return tip, nearest(knots, at[tip] - inward.max() * geometry.channels[0].normal)
+    one = farthest(knots, int(knots[0]))
+    two = np.array([one, farthest(knots, one)])
     tip = nearest(two, places.mean(axis=0) if len(places) else at[two[at[two, 1].argmax()]])
     return tip, int(two.sum() - tip)

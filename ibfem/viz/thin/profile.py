@@ -1,7 +1,7 @@
-"""Voltage and concentration along the centreline, from the head to the dendrite."""
+"""Voltage and concentration along the centreline, from the head or along a dendrite."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,11 +10,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy.sparse import vstack
 
-from ibfem.results import Run
+from ibfem.results import Geometry, Run
 from ibfem.viz import style
 from ibfem.viz.thin.centreline import Centreline
 from ibfem.viz.thin.sampling import interpolation
+from ibfem.viz.thin.shaft import Spines
 
 _MOST_LINES = 25
 _PARTS = "head", "neck", "dendrite"
@@ -28,20 +31,48 @@ class Quantity(NamedTuple):
 
 
 class Profile:
-    def __init__(self, run: Run, line: Centreline, quantities: list[Quantity]) -> None:
-        self.run, self.line, self.quantities = run, line, quantities
-        self._at = interpolation(run.geometry, line.points_um)
+    """With `spines`, the line is a dendrite's shaft, and each head is a dot."""
+
+    def __init__(
+        self,
+        run: Run,
+        geometry: Geometry,
+        line: Centreline,
+        quantities: list[Quantity],
+        spines: Spines | None,
+    ) -> None:
+        self.run, self.line, self.quantities, self._spines = run, line, quantities, spines
+        self._inside, self._at = geometry.cytoplasm, interpolation(geometry, line.points_um)
+        self._read = vstack([self._at, spines.means]).tocsr() if spines else self._at
 
     def values(self, time_ms: float) -> list[np.ndarray]:
-        return [q.factor * (self._at @ self.run.field(q.field, time_ms)) for q in self.quantities]
+        """Along the line, and then in each head."""
+        return [q.factor * (self._read @ self.run.field(q.field, time_ms)) for q in self.quantities]
+
+    def curves(self, column: Sequence[Axes], **look: Any) -> list[Line2D]:
+        """For `show` to fill: in each axes a line, stems and dots."""
+        kinds: list[dict[str, Any]] = [{}, {"lw": 0.5, "alpha": 0.4}, {"ls": "", "marker": "o"}]
+        return [axes.plot([], [], ms=3.5, **look | kind)[0] for axes in column for kind in kinds]
+
+    def show(self, curves: list[Line2D], time_ms: float) -> None:
+        along = self.line.distance_um
+        places = self._spines.distance_um if self._spines else along[:0]
+        for k, values in enumerate(self.values(time_ms)):
+            line, stems, dots = curves[3 * k : 3 * k + 3]
+            shaft, heads = np.split(values, [len(along)])
+            line.set_data(along, shaft)
+            ends = np.interp(places, along, shaft), heads, np.full(len(heads), np.nan)
+            stems.set_data(np.repeat(places, 3), np.column_stack(ends).ravel())
+            dots.set_data(places, heads)
 
     def parts(self) -> dict[str, tuple[float, float]]:
         """From where to where the line is in the head, the neck and the dendrite."""
-        inside, found = self.run.geometry.cytoplasm, {}
+        inside, found = self._inside, {}
         assert inside
-        for name in inside.regions.keys() & _PARTS:
+        for name in inside.regions.keys() & (() if self._spines else _PARTS):
             nodes, volumes = inside.regions[name]
-            share = np.bincount(nodes, volumes, len(inside.volume_um3)) / inside.volume_um3
+            share = np.bincount(nodes, volumes, len(inside.volume_um3))
+            share[nodes] /= inside.volume_um3[nodes]
             if len(within := self.line.distance_um[self._at @ share > 0.5]):
                 found[name] = within[0], within[-1]
         return found
@@ -63,9 +94,26 @@ class Profile:
         for name, span in parts.items():
             where = column[0].get_xaxis_transform()
             column[0].text(sum(span) / 2, 1.02, name, ha="center", va="bottom", transform=where)
+        if self._spines:
+            self._name_spines(column[0], self._spines)
+            column[-1].set_xlabel(
+                "Along the shaft (µm)" + "; dots are heads" * bool(self._spines.names)
+            )
+            return
         start = "From the head's tip" if "head" in parts else "Along the dots"
         end = f" to '{style.label(self.line.end)}'" if self.line.end and not parts else ""
         column[-1].set_xlabel(f"{start}{end} (µm)")
+
+    def _name_spines(self, axes: Axes, spines: Spines) -> None:
+        """As many as have room."""
+        named = sorted(zip(spines.distance_um, spines.names, strict=True))
+        last, length = -np.inf, self.line.distance_um[-1]
+        room = length * (0.06 if len(named) <= 8 else 0.022)
+        for place, name in named:
+            if place > last + room:
+                text, last = name if len(named) <= 8 else name.removeprefix("spine"), place
+                where = axes.get_xaxis_transform()
+                axes.text(place, 1.02, text, ha="center", va="bottom", size=8, transform=where)
 
     def draw(self) -> style.Picture:
         times_ms = style.evenly(self.run.frame_times_ms, _MOST_LINES)
@@ -74,12 +122,13 @@ class Profile:
         figure = Figure(figsize=(9, 0.8 + 2 * len(self.quantities)), dpi=style.DPI)
         column = list(figure.subplots(len(self.quantities), squeeze=False)[:, 0])
         for time_ms in times_ms:
-            for axes, values in zip(column, self.values(time_ms), strict=True):
-                axes.plot(self.line.distance_um, values, color=by_time.to_rgba(time_ms), lw=1.1)
+            self.show(self.curves(column, color=by_time.to_rgba(time_ms), lw=1.1), time_ms)
         self.frame(column, list(times_ms))
         figure.colorbar(by_time, ax=column, label="Time (ms)", aspect=30, pad=0.02)
         figure.align_ylabels(column)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         caption = "Along the middle of the cytoplasm, at several times. Any dots are in cut.png."
+        if self._spines:
+            caption = "Along the middle of the shaft, and in the spines' heads, at several times."
         return style.save(np.asarray(canvas.buffer_rgba()), self.run, "profile", caption)

@@ -43,7 +43,9 @@ def interpolation(geometry: Geometry, points_um: np.ndarray) -> csr_matrix:
     weights /= weights.sum(axis=1, keepdims=True)
     rows, nodes, weights = np.repeat(point[best], 2**dimension), nodes.ravel(), weights.ravel()
     if len(astray := np.setdiff1d(np.arange(len(points)), point)):
-        nearest = KDTree(inside.centroid_um).query(points[astray])[1]
+        own = np.flatnonzero(inside.volume_um3)
+        tree = KDTree(inside.centroid_um[own], balanced_tree=False, compact_nodes=False)
+        nearest = own[tree.query(points[astray])[1]]
         rows, nodes = np.append(rows, astray), np.append(nodes, nearest)
         weights = np.append(weights, np.ones(len(astray)))
     return csr_matrix((weights, (rows, nodes)), shape=(len(points), len(inside.volume_um3)))

@@ -11,7 +11,7 @@ from ibfem.viz.stage import Stage
 from ibfem.viz.thin.sampling import interpolation
 from ibfem.viz.thin.scene import ThinScene
 
-_SHELL, _EDGE = "#d5dce2", "#333333"
+_SHELL, _ELSEWHERE, _EDGE = "#d5dce2", "#b4bcc4", "#333333"
 
 
 def _gloss(actor: pv.Actor) -> None:
@@ -38,14 +38,18 @@ def _smoothed(line: pv.PolyData, over_um: float) -> pv.PolyData:
 def _bands(scene: ThinScene, opened: bool, radius: float) -> dict[int, pv.PolyData]:
     """By channel, a line round each sheet that has a border; in 2D, a line along it."""
     inside, numbers = scene.cytoplasm, {m.name: n for n, m in enumerate(scene.geometry.channels)}
-    sheets = {n: s for n, s in inside.sheets.items() if s.weights.sum() < inside.area_um2.sum() / 2}
+    sheets = {
+        name: sheet
+        for name, sheet in inside.sheets.items()
+        if sheet.weights.sum() < inside.area_um2.sum() / 2 and name not in inside.inner_channels
+    }
     if not sheets:
         return {}
     if scene.solid:
-        wall = (scene.back if opened else scene.membrane).copy()
+        wall = (scene.cytosol.back if opened else scene.cytosol.membrane).copy()
         normals = np.array(wall["Normals"])
     else:
-        wall = scene.rims.copy()
+        wall = scene.cytosol.rims.copy()
         along = np.repeat(wall.points[1::2] - wall.points[::2], 2, axis=0)
         normals = np.cross(along / np.linalg.norm(along, axis=1)[:, None], (0, 0, 1))
     at, points = interpolation(scene.geometry, wall.points), np.array(wall.points)
@@ -76,33 +80,47 @@ class ThinStage(Stage):
         numbers = [n for n, mark in enumerate(channels) if mark.name not in scene.cytoplasm.sheets]
         largest = 0.013 if scene.solid else 0.021
         radius = scene.span_um * np.clip(0.09 / np.sqrt(len(numbers) + 1), 0.006, largest)
-        if scene.solid and panel.opened and numbers:
+        radius /= 1 + scene.is_dendrite
+        if scene.solid and panel.room in scene.inner:
+            inner = [n for n in numbers if channels[n].name in scene.cytoplasm.inner_channels]
+            return Marks(scene, panel.flat, inner, radius, {})
+        if scene.cut and panel.opened and numbers:
             ahead = scene.cut.ahead_um(np.array([channels[n].position_um for n in numbers]))
             numbers = [n for n, um in zip(numbers, ahead, strict=True) if um < 1.5 * radius]
-        bands = _bands(scene, panel.opened, 0.0035 * scene.span_um)
+        bands = _bands(scene, panel.opened, 0.0035 * scene.span_um / (1 + scene.is_dendrite))
         return Marks(scene, panel.flat, numbers, radius, bands)
 
     def _add(self, panel: Panel, mesh: pv.DataSet, marks: Marks) -> pv.Actor:
         scene, add = self.scene, self.plotter.add_mesh
         self.plotter.set_background("white", all_renderers=False)
         actor = self._colour(panel, mesh)
-        lines = scene.rims
+        bodies = {"": scene.cytosol, **scene.inner}
+        lines = [body.rims for body in bodies.values()]
         if panel.opened:
             actor.prop.lighting = False
-            self._add_places()
+            if not panel.room:
+                self._add_places()
+            for room, body in bodies.items():
+                if room != panel.room and body.section.n_points:
+                    add(body.section, color=_ELSEWHERE, lighting=False)
         else:
             _gloss(actor)
         if panel.opened and scene.solid:
-            _gloss(add(scene.back, color=_SHELL))
-            lines = scene.outline
-        if lines.n_points:
-            lines = lines.translate(0.003 * scene.span_um * scene.screen[2])
-            add(lines, color=_EDGE, line_width=max(1.2, self.size[1] / 450), lighting=False)
+            _gloss(add(scene.cytosol.back, color=_SHELL))
+            lines = [scene.cytosol.outline]
+        elif panel.room and scene.solid:  # the near wall would hide what lies within
+            _gloss(add(scene.cytosol.membrane, color=_SHELL, culling="front"))
+        for line in lines:
+            if line.n_points:
+                lifted = line.translate(0.003 * scene.span_um * scene.screen[2])
+                add(lifted, color=_EDGE, line_width=max(1.2, self.size[1] / 450), lighting=False)
         for symbols in marks.meshes:
             ball = add(symbols, scalars="colour", rgb=True, lighting=False)
             if scene.solid:  # with a dark rim, since any colour may lie behind it
                 _gloss(ball)
-                rim = symbols.warp_by_vector("Normals", factor=0.0016 * scene.span_um)
+                rim = symbols.warp_by_vector(
+                    "Normals", factor=0.0016 * scene.span_um / (1 + scene.is_dendrite)
+                )
                 add(rim, color=style.INK, culling="front", lighting=False)
         return actor
 

@@ -1,14 +1,16 @@
-"""From where a spine is seen, and where it is cut open."""
+"""From where a shape is seen, and where it is cut open."""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
 from scipy.spatial import KDTree
 
 from ibfem.results import Geometry
+from ibfem.viz import style
 from ibfem.viz.thin.centreline import Centreline, spread
 from ibfem.viz.thin.sampling import cell_um
 
 _TURN, _RAISE = 0.42, 0.34  # tangents of the camera's angles to the cut
+_MOST_NODES = 300_000
 
 
 def unit(vector: np.ndarray) -> np.ndarray:
@@ -38,6 +40,17 @@ def upright(geometry: Geometry, line: Centreline) -> np.ndarray:
     return np.array([np.cross(up, towards), up, towards])
 
 
+def lying(geometry: Geometry, line: Centreline) -> np.ndarray:
+    """The same for a dendrite: its shaft runs to the right, and its spines up and down."""
+    assert geometry.cytoplasm
+    right = unit(line.points_um[-1] - line.points_um[0])
+    right = right.round() if abs(right).max() > 0.99 else right
+    towards = spread(geometry.cytoplasm, np.linalg.svd(right[None])[2][1:])[1][0]
+    up = np.cross(towards, right)
+    sign = np.sign(up[abs(up).argmax()])
+    return np.array([right, sign * up, sign * towards])
+
+
 def oblique(axes: np.ndarray) -> np.ndarray:
     """The same three from a little to the right and above, so that depth shows."""
     eye = unit(np.array([_TURN, _RAISE, 1]) @ axes)
@@ -50,10 +63,14 @@ class Cut:
 
     def __init__(self, geometry: Geometry, line: Centreline, axes: np.ndarray) -> None:
         assert geometry.cytoplasm
-        # Where one part hides another, the one that holds the centreline has the say.
-        away = KDTree(line.points_um).query(geometry.cytoplasm.centroid_um)[0] / cell_um(geometry)
-        self._axes, weight = axes, geometry.cytoplasm.volume_um3 / (1 + (away / 4) ** 4)
-        seen = geometry.cytoplasm.centroid_um @ axes.T
+        inside = geometry.cytoplasm
+        depth = np.array([*inside.compartments.values()])[inside.compartment]
+        nodes = style.evenly(np.flatnonzero(depth >= 0), _MOST_NODES)
+        at, weight = inside.centroid_um[nodes], inside.volume_um3[nodes]
+        # Where one part hides another, an inner compartment or the centreline has the say.
+        away = KDTree(line.points_um).query(at)[0] / cell_um(geometry)
+        weight *= np.where(depth[nodes] > 0, 10, 1 / (1 + (away / 4) ** 4))
+        self._axes, seen = axes, at @ axes.T
         self._step = max(cell_um(geometry), np.ptp(seen, axis=0).max() / 1000)
         self._low = seen[:, :2].min(axis=0) - 8 * self._step
         index = ((seen[:, :2] - self._low) / self._step).round().astype(int)

@@ -1,0 +1,32 @@
+"""The traces that no other plot shows: dyes' reports, supplies, and what models and plugins add."""
+
+import numpy as np
+
+from ibfem.results import Run
+from ibfem.viz.highlights import by_suffix
+from ibfem.viz.style import label
+
+_DRAWN = "v_bulk_mV", "_inside_uM", "_current_pA", "_per_um2"
+_AT_PLACES = "_open", "_v_mV", "_uM", "_pA"
+_KINDS = {
+    "_reported_uM": ("Dyes report", "µM"),
+    "_supplied_amol": ("Supplied", "amol"),
+    "_made_amol_per_ms": ("Made by terms", "amol/ms"),
+    "_uM": ("Further traces", "µM"),
+    **{f"_{unit}": ("Further traces", unit) for unit in ("mM", "mV", "pA", "amol")},
+}
+
+
+def further(run: Run) -> dict[tuple[str, str], dict[str, np.ndarray]]:
+    """By title and unit. A column in no known unit has a plot of its own."""
+    places = tuple(f"{name}_" for name in by_suffix(run, "v_mV"))
+    groups: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for column in run.traces.columns.drop(["time_ms", "injected_pA"], errors="ignore"):
+        at_place = column.startswith(places) and column.endswith(_AT_PLACES)
+        values = run.traces[column].to_numpy()
+        if at_place or column.endswith(_DRAWN) or not values.any():
+            continue
+        suffix = next((suffix for suffix in _KINDS if column.endswith(suffix)), "")
+        kind = _KINDS.get(suffix, (label(column), ""))
+        groups.setdefault(kind, {})[column.removesuffix(suffix)] = values
+    return groups
