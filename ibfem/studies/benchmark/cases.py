@@ -61,6 +61,22 @@ def thin() -> Iterator[Row]:
     return compare(*cases, replace(cases[1], name="thin, 12.5 nm, two ranks", ranks=2))
 
 
+def dendrite() -> Iterator[Row]:
+    """The demo `dendrite` at a million nodes, through the rise of its EPSP, with all its output."""
+    large = {
+        "domain.cell_size": "25 nm",
+        "membrane.spines": 20,
+        "membrane.dendrite_diameter": "1.2 um",
+        "membrane.dendrite_length": "11 um",
+        "stimuli.0.start": "0 ms",
+        "time.end": "1.5 ms",
+        "output.fields_every": "0.5 ms",
+        "output.checkpoint_every": "1.5 ms",
+    }
+    one = Case("dendrite", large, "dendrite")
+    return compare(one, replace(one, name="dendrite, two ranks", ranks=2))
+
+
 def grading() -> Iterator[Row]:
     for size, cells in (2, 256), (4, 512):
         box = {"domain.size": f"{size} um", "domain.cells": cells}

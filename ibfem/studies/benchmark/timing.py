@@ -89,6 +89,7 @@ def compare(*cases: Case, voltages: bool = False) -> Iterator[Row]:
             "times_first": float(np.median(times / ms[:, 0])),
             "iterations_per_step": run["solver"]["iterations"] / run["steps"],
             "memory_MB": 1e3 * run["peak_memory_GB"],
+            "setup_s": run.get("seconds_setup", np.nan),
         }
         if voltages:
             row["differs_by_mV"] = float(abs(run["voltage"] - rounds[-1][0]["voltage"]).max())
