@@ -22,7 +22,7 @@ def benchmark(
 ) -> None:
     """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
     stack.require_solver()
-    from ibfem.studies.benchmark import cases, inside
+    from ibfem.studies.benchmark import cases, inside, stepping
 
     parts = {
         "speed": cases.speed,
@@ -34,6 +34,7 @@ def benchmark(
         "thin": cases.thin,
         "grading": cases.grading,
         "long-steps": cases.long_steps,
+        "stepping": stepping.overhead,
         "profile": inside.profile,
         "bandwidth": inside.bandwidth,
     }

@@ -35,7 +35,7 @@ class Fields:
 
     def __init__(self, plan: Plan, comm: Any, cleanup: ExitStack) -> None:
         self.plan, network = plan, plan.network
-        options = Options(plan.scenario.solver.petsc_options, comm, cleanup)
+        self.options = options = Options(plan.scenario.solver.petsc_options, comm, cleanup)
         self.membrane: Membrane = (
             ThinMembrane(plan, plan.thin, options, comm, cleanup)
             if plan.thin

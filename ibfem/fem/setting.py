@@ -10,6 +10,7 @@ from ibfem.fem.fields import Fields
 from ibfem.units import Millimolar, Millivolts
 
 _MOST_MM, _MOST_MV = 1e4, 500.0
+_CLEAR_KT = 1e-3
 
 
 def set_field(
@@ -58,7 +59,7 @@ def _set_concentration(
     wanted, shares, as_stored = _read(fields, value, region, Millimolar)
     _refuse(fields, ~np.isfinite(wanted) | (wanted < 0), "be finite and not negative")
     _refuse(fields, wanted > np.maximum(_MOST_MM, 10 * new[row]), "lie below 10 M; check its unit")
-    reached = np.exp(-fields.electrolyte.barriers[row])
+    reached = _reached(fields, row)
     if as_stored:  # no more gets into a barrier than the highest concentration could push there
         highest = fields.partition.max(wanted.max())[0]
         wanted = np.minimum(wanted, np.maximum(highest * reached, new[row]))
@@ -68,13 +69,25 @@ def _set_concentration(
     new[row] = shares * wanted + (1 - shares) * new[row]
 
 
+def _reached(fields: Fields, row: int) -> np.ndarray:
+    """Boltzmann's factor in a barrier and its double layer, against the bulk on that side."""
+    e, labels = fields.electrolyte, fields.membrane.labels
+    energy = e.barriers[row].copy()
+    if not fields.plan.thin:
+        for label in range(len(fields.plan.bodies) + 1):
+            side, clear = labels == label, e.barriers[row] < _CLEAR_KT
+            if (bulk := e.region(side & clear)).volume:
+                above = e.potential[side & ~clear] - bulk.means(e.potential)[0]
+                energy[side & ~clear] += e.valences[row] * above
+    return np.exp(-np.minimum(energy, 300))
+
+
 def _balance(fields: Fields, new: np.ndarray, name: str, row: int) -> None:
     e, counter = fields.electrolyte, fields.plan.network.index(name, "counter_ion")
     if row in (counter, len(e.valences)) or not e.valences[counter]:
         raise InputError(f"counter_ion is for a concentration, and is another ion; not {name}")
     change = (new[row] - e.state[row]) * e.valences[row] / e.valences[counter]
-    # Within a barrier, there is no room for it: the fixed charge stands in.
-    new[counter] -= change * np.exp(np.minimum(e.barriers[row] - e.barriers[counter], 0))
+    new[counter] -= change * _reached(fields, counter) / _reached(fields, row)
     free = e.barriers[counter] < 1
     _refuse(fields, (new[counter] < 0) & free, f"leave some {name}; choose another counter_ion")
     new[counter] = np.where(new[counter] < 0, e.state[counter], new[counter])

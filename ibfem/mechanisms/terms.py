@@ -16,8 +16,11 @@ class Symbols(Protocol):
     """The measure of the cytoplasm, in um³. ``dx("head")`` is that of a region."""
     x_um: Any
     time_ms: Any
-    potential_mV: Any
     concentration_mM: Mapping[str, Any]
+
+    @property
+    def potential_mV(self) -> Any:
+        """Against the bath."""
 
     def point_um(self, point: Sequence[float]) -> Any:
         """A point as a UFL vector."""

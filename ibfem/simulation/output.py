@@ -164,7 +164,7 @@ class Output:
         for link in links:
             for time_ms, *event in link.events:
                 self.recorder.events(time_ms, [tuple(event)])
-            self.recorder.row(link.row)
+            self.recorder.row(link.row.tolist())
 
     def finish(self, doubts: list[str]) -> None:
         """The checkpoint comes first, so that a resumed run drops a frame that is off schedule."""

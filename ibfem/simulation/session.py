@@ -69,6 +69,7 @@ class Session:
                     cleanup.callback(self.output.recorder.close)
                     told = [*self.plan.warnings, *self.loop.fields.warnings]
                     self.output.open(self.loop, told, time.perf_counter() - began)
+                self.loop.fields.options.set_aside()
                 memory.release()
             self._cleanup = cleanup.pop_all()
         self.history = History(self.output and self.output.recorder)
@@ -124,7 +125,7 @@ class Session:
                 "this Simulation is closed; its traces stay, but make a new one to go on"
             )
         try:
-            with self._team.together(), self._one_thread():
+            with self._team.together(), self._one_thread(), self.loop.fields.options.in_force():
                 yield self.loop
         except BaseException:
             self.loop.cancel()
@@ -146,9 +147,9 @@ class Session:
         """Within `working`. Returns the signal that any rank has received."""
         self.loop.finish(self._recorder)
         due = bool(self.output and self.output.checkpoint_is_due)
-        stop, due = self.loop.fields.partition.max(float(signal), due)
+        stop, due_anywhere = self.loop.fields.partition.max(float(signal), due)
         if self.output:
-            self.output.after_step(bool(due))
+            self.output.after_step(bool(due_anywhere))
         return int(stop)
 
     def advance(self, steps: int, after_step: Callable[[float], None] | None = None) -> None:

@@ -1,6 +1,6 @@
 """Ctrl-C and a scheduler's SIGTERM, put off until the step is done."""
 
-import signal
+import _signal as signal  # `signal` spends longer on naming a handler than a small step takes
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -1,12 +1,14 @@
 """Stepping from Python, and what can be changed between steps."""
 
+import json
 import signal
 
 import numpy as np
 import pytest
-from helpers.solving import Inject, scripted, spine, thin
+from helpers.solving import Inject, cli, scripted, spine, thin
 
 import ibfem
+from ibfem.scenario.scenario import resolved
 
 pytestmark = pytest.mark.solver
 
@@ -117,9 +119,8 @@ class Held(ibfem.Stimulus):
 
 def test_a_steered_clamp_a_block_and_faults_between_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    leak = scripted("K", conductance="100 pS", reversal="-90 mV")
-    del leak["angle"]
-    sim = ibfem.Simulation(thin({"channels": [leak | {"count": 1}], "time.initial": "-70 mV"}))
+    leak = {"model": "leak", "name": "k", "species": "K", "spread": True, "reversal": "-90 mV"}
+    sim = ibfem.Simulation(thin({"channels": [leak | {"conductance": "100 pS"}]}))
     held = sim.add_stimulus(Held())
     for held._mV, fraction in (-50.0, 0), (10.0, 0.25), (10.0, 1):
         sim.block("k", fraction)
@@ -153,3 +154,73 @@ def test_a_steered_clamp_a_block_and_faults_between_them(tmp_path, monkeypatch):
     sim.step()
     sim.close()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_blocked_pore_is_not_felt_by_its_neighbours():
+    calcium = {"model": "scripted", "species": "Ca", "open": [["0 ms", "9 ms"]], "name": "cav"}
+    sensor = {"model": "sk", "beside": "cav", "distance": "15 nm", "mean_field": True}
+    channels = [calcium | {"count": 1, "current": "-0.3 pA"}, sensor | {"conductance": "1 pS"}]
+    with ibfem.Simulation(gating(channels=channels)) as sim:
+        start, (column,) = sim.save(), [c for c in sim.readings if c[:2] + c[-5:] == "sk_open"]
+        opened = [sim.readings[column]]
+        for fraction in 1, 0:
+            sim.restore(start)
+            sim.block("cav", fraction)
+            sim.advance("0.3 ms")
+            opened.append(sim.readings[column])
+    assert opened[1] == pytest.approx(opened[0], rel=0.01) and opened[2] > 10 * opened[0]
+
+
+def test_open_simulations_keep_their_petsc_options_to_themselves():
+    from petsc4py import PETSc
+
+    tuned = {"solver": {"preset": "gamg", "petsc_options": {"pc_type": "lu"}}}
+    with ibfem.Simulation(thin(tuned)) as one, ibfem.Simulation(thin({})) as other:
+        for sim in one, other:
+            sim.step()
+        assert not PETSc.Options().getAll()
+        used = [sim._session.loop.fields.report()["solver"]["pc_type"] for sim in (one, other)]
+    assert used[0] == "lu" != used[1]
+
+
+ON_RANKS = """
+import json, sys
+import ibfem, numpy as np, pytest, ufl
+from mpi4py import MPI
+from ibfem_plugins.terms import Bleaching, Spot, Uncaging
+
+class Flow(ibfem.Term):
+    name = "flow"
+    def gains(self, at, v):
+        return {"Ca": at.concentration_mM["Ca"] * ufl.grad(v)[0] * at.dx}
+
+def drive(scenario, out, comm):
+    with ibfem.Simulation(scenario, out, comm=comm) as sim:
+        sim.set_field("Ca_mM", lambda x: 0.01 + 0.01 * x[1])
+        sim.step()
+        state = sim.save()
+        with pytest.raises(ibfem.InputError, match="not negative"):
+            sim.set_field("Na_mM", lambda x: np.where(x[0] > 0.15, -1, 1))
+        sim.set_field("K_mM", sim.function("Na_mM"))
+        sim.restore(state)
+        sim.advance("0.1 ms")
+        return [sim.integrate("Ca_mM"), *sim.traces.filter(regex="spot|Ca_made|Ca_inside").iloc[-1]]
+
+for k, table in enumerate(json.loads(sys.argv[1])):
+    focus = {"point": ["0.05 um"] * table["domain"]["dimension"], "width": "0.2 um"}
+    flash = focus | {"duration": "1 ms"}
+    terms = [Uncaging(released="1 mM", **flash), Flow()]
+    terms.append(Bleaching(species="Ca", rate="90/ms", **flash))
+    scenario = ibfem.Scenario(**table, terms=terms, readings=[Spot(species="Ca", **focus)])
+    shared = drive(scenario, f"run{k}", MPI.COMM_WORLD)
+    assert len(ibfem.load_run(f"run{k}").traces) == 4
+    np.testing.assert_allclose(shared, drive(scenario, None, MPI.COMM_SELF), rtol=1e-4)
+"""
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_two_ranks_step_set_and_assemble_as_one_does(tmp_path):
+    settings = {"time.step": "50 us", "solver.tolerance": 1e-5}
+    tables = [resolved(each) for each in (thin(settings), barrier().with_settings(settings))]
+    cli("-c", ON_RANKS, json.dumps(tables), ranks=2, module=False, cwd=tmp_path)

@@ -13,7 +13,8 @@ from ibfem.support.blame import blame
 class Functionals:
     def __init__(self, readings: Sequence[Reading], at: Symbols, taken: Sequence[str]) -> None:
         """`taken` has the names of the other columns."""
-        self._at, self._owners = at, {}
+        self._at = at
+        self._owners: dict[str, str] = {}
         self._forms: dict[str, Compiled] = {}
         for reading in readings:
             with blame(reading, "stating its columns"):

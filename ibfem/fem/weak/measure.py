@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ibfem.errors import InputError
 from ibfem.fem.regions import Regions
@@ -68,7 +69,7 @@ class Measure:
         if tests := [v for v in extract_arguments(integrand) if v.number() == 0]:
             v, gradient = tests[0], ufl.grad(tests[0])
             weighted = {v: weight * v}
-            if any(node == gradient for node in ufl.corealg.traversal.pre_traversal(integrand)):
+            if any(node == gradient for node in unique_pre_traversal(integrand)):
                 weighted[gradient] = self._through_edges(gradient)
             integrand = ufl.replace(integrand, weighted)
         else:

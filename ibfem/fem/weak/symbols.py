@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ibfem.errors import InputError, unknown
 from ibfem.fem import compat
@@ -51,7 +52,7 @@ class Symbols:
         self.one.x.array[:] = 1
         self.x_um = ufl.SpatialCoordinate(self.mesh)
         self.time_ms = fem.Constant(self.mesh, np.float64(0))
-        self.concentration_mM = _Concentrations(self)
+        self.concentration_mM: Mapping[str, Any] = _Concentrations(self)
         self.functions: dict[int, Any] = {}
         self._loaded: dict[int, np.ndarray] = {}
         self._loads: dict[int, int] = {}
@@ -142,7 +143,7 @@ class Compiled:
         numbers = dict.fromkeys(
             node
             for integral in form.integrals()
-            for node in ufl.corealg.traversal.pre_traversal(integral.integrand())
+            for node in unique_pre_traversal(integral.integrand())
             if isinstance(node, ufl.classes.FloatValue)
         )
         lifted = {number: _Literal(at.mesh, np.float64(number.value())) for number in numbers}

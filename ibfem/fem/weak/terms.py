@@ -60,7 +60,7 @@ class Terms(Source):
         plenty = [s.outside_mM * bool(s.valence) for s in plan.network.solutes]
         returns = bath and any(gain.charge for gain in self._gains)
         self._carrier = int(np.argmax(plenty)) if returns else None
-        self.solutes = self.made | {self._carrier} - {None}
+        self.solutes = self.made | (set() if self._carrier is None else {self._carrier})
         self._strengths, self._steps = [0.0] * len(self._terms), 0
         self._active: list[_Gain] = []
         self._losses: list[tuple[int, np.ndarray, np.ndarray]] = []
@@ -191,7 +191,7 @@ class Terms(Source):
                 if by >= 0:
                     for i, change in gain.changes.items():
                         yield Slope(i, by, change * values, closed=False)
-                elif e.grounded and gain.charge:
+                elif gain.charge:
                     # A conductance that is negative would leave the ohmic operator indefinite.
                     nodes = np.flatnonzero(gain.charge * values < 0)
                     loss = -values * e.assembler.volumes * self._plan.thermal_mV
@@ -205,7 +205,7 @@ class Terms(Source):
     def rates(self) -> Rates:
         """As the forms were last assembled, with what the balance's shift in potential added."""
         e, made = self.electrolyte, np.zeros(len(self.electrolyte.valences))
-        for i, nodes, loss in self._losses:
+        for i, nodes, loss in self._losses if e.grounded else ():  # else the balance shifts none
             shift = e.potential[nodes] - self._potential[nodes]
             made[i] -= loss @ (shift * e.partition.is_owned[nodes])
         e.partition.sum(made)
