@@ -1,7 +1,6 @@
 """The field side of a simulation, put together: what the time loop talks to."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +12,11 @@ from ibfem.fem.membrane.interface import Graded, MeanLevel, Membrane
 from ibfem.fem.membrane.thin.membrane import ThinMembrane
 from ibfem.fem.readings.audit import ConservationAudit
 from ibfem.fem.readings.readings import Readings
+from ibfem.fem.readings.readouts import Readouts
 from ibfem.fem.regions import Regions
 from ibfem.fem.solve import retry
 from ibfem.fem.solve.balance import Balance
-from ibfem.fem.solve.foresight import Foresight
+from ibfem.fem.solve.foresight import Foresight, is_abrupt
 from ibfem.fem.solve.options import Options
 from ibfem.fem.solve.step_control import StepControl
 from ibfem.fem.sources.electrodes import Electrode
@@ -55,7 +55,8 @@ class Fields:
         self.columns = self.membrane.columns + [f"{name}_current_pA" for name in network.species]
         self.columns.append("injected_pA")
         self.columns += [f"{label}_reported_uM" for label in network.dyes]
-        self.columns += [each.column for each in network.derived]
+        self._readouts = Readouts(network, self.membrane.columns)
+        self.columns += self._readouts.columns
         self._supplied = network.species if self._reservoirs else []
         self.columns += [f"{name}_supplied_amol" for name in self._supplied]
         self._cleanup, self.regions = cleanup, Regions(plan, self.membrane)
@@ -103,7 +104,7 @@ class Fields:
             self._terms.rehearse()
             stepper.sweep.sources.append(self._terms)
         if time.longest_step or time.shortest_step:
-            foresight = Foresight(plan, self.membrane, self._take_levels)
+            foresight = Foresight(plan, self.membrane, self.membrane.take)
             self.long_steps = StepControl(plan, stepper, foresight)
         if plan.thin:  # so that there are solvers to describe before the first step
             stepper.linearise(time.step)
@@ -128,16 +129,12 @@ class Fields:
         self.stepper.balance = Balance(e, labels, count, self.membrane.boundaries, within)
 
     def take_inputs(self, levels: list[float], stimulation: Stimulation) -> None:
-        same = replace(stimulation, ligand_uM=self.inputs[1].ligand_uM) == self.inputs[1]
+        if self.long_steps and is_abrupt(self.inputs[1], stimulation):
+            self.long_steps.interrupt()
         self.inputs, self._inputs_hold = (levels, stimulation), True
-        self._take_levels(levels)
+        self._electrodes = self.membrane.take(levels, stimulation)
         if self._terms:
             self.stepper.expect_change(self._terms.take(stimulation.strengths))
-        if self.long_steps and not same:
-            self.long_steps.interrupt()
-
-    def _take_levels(self, levels: list[float]) -> None:
-        self._electrodes = self.membrane.take(levels, self.inputs[1])
 
     def advance(self, levels: list[float], stimulation: Stimulation) -> None:
         """One time step, with each channel at a share of its full conductance."""
@@ -151,7 +148,9 @@ class Fields:
             self.long_steps.interrupt()
         try:
             if self.long_steps:
-                self.failed_attempts += self.long_steps.advance(levels, self._electrodes)
+                self.failed_attempts += self.long_steps.advance(
+                    levels, stimulation, self._electrodes
+                )
             else:
                 self.failed_attempts += retry.advance(self.stepper, dt, self._electrodes)
         except SolverError as error:
@@ -217,7 +216,7 @@ class Fields:
         for free, bound, affinity_uM in network.dyes.values():
             means = self.membrane.cytoplasm.means(e.c[[free, bound]])
             readings.traces.append(affinity_uM * means[1] / means[0])
-        readings.traces.extend(self.membrane.reactions.derived_uM(self.time_ms))
+        readings.traces.extend(self._readouts.values(readings.traces, self.time_ms))
         if self.long_steps:
             self.long_steps.foresight.observe(readings)
         readings.traces.extend(self.audit.supplied[: len(self._supplied)] * self.plan.thickness_um)
@@ -257,5 +256,6 @@ class Fields:
                 "failed_attempts": self.failed_attempts,
             },
             **audit.report(),
+            "readouts": [each.name for each in self.plan.network.derived],
             "least_concentration_mM": -self.partition.max(-audit.least_mM)[0],
         }
