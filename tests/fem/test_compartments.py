@@ -11,7 +11,7 @@ from scipy.special import exprel, j0, j1, y0, y1
 pytestmark = pytest.mark.solver
 
 FARADAY = 96.485
-"""In pA ms for each mM um³, over 1000."""
+"""In pA ms for each mM um³."""
 VOLUMES_UM3, AREAS_UM2 = np.array([0.03, 0.01]) * pi, np.array([0.4, 0.2]) * pi
 """Of the cytosol and the reticulum in `nested`, in 2D."""
 
@@ -51,7 +51,7 @@ def test_calcium_leaves_a_store_until_its_charge_makes_the_nernst_potential(run,
 
     def state(moved):
         cytosol, lumen = np.array([5e-5, 0.5]) + [moved, -moved] / VOLUMES_UM3
-        return cytosol, lumen, 2e3 * FARADAY * moved / (10 * AREAS_UM2[1])
+        return cytosol, lumen, 2 * FARADAY * moved / (0.01 * AREAS_UM2[1])
 
     def imbalance(moved):
         cytosol, lumen, mV = state(moved)
@@ -80,6 +80,16 @@ def test_salt_spreads_between_two_compartments_to_donnans_equilibrium(run):
         np.testing.assert_allclose(found, 1e3 * mM, rtol=0.002)
     assert last["k_v_mV"] == pytest.approx(KT_MV * log(potassium[1] / potassium[0]), rel=0.003)
     assert_conserved(result.record)
+
+
+def test_a_lumen_rests_at_its_own_potential_and_a_reservoir_holds_its_own_calcium(run):
+    channels = [leak("K", spread=True, conductance="1 nS"), leak("Ca", current="-0.1 pA", count=1)]
+    settings = {"channels": channels, "reservoirs": [{"region": "all", "membrane": "er"}]}
+    traces = run(nested(settings, inside={"K": "70 mM", "Ca": "1 mM"}, voltage="rest")).traces
+    assert traces["k_v_mV"][0] == pytest.approx(KT_MV * log(70 / 140) + 0.1, abs=0.05)
+    assert np.ptp(traces["k_v_mV"]) < 0.05
+    assert traces["er_Ca_inside_uM"].iloc[-1] == pytest.approx(1000, rel=1e-4)
+    assert traces["Ca_supplied_amol"].iloc[-1] == pytest.approx(0.025 / (2 * FARADAY), rel=0.01)
 
 
 def leak_rate_error(run, cell_nm, step_us):

@@ -67,6 +67,18 @@ def test_a_periodic_box_keeps_every_species_and_its_charge(run):
     assert_conserved(result.record)
 
 
+def test_a_periodic_box_has_no_sides(run):
+    """With the cell moved, its potassium reaches the probe through the side of the box."""
+
+    def gain_uM(centre_um, probe_um):
+        settings = {"domain.size": "1.6 um", "membrane.centre": [f"{centre_um} um", "0 um"]}
+        settings["channels"] = [leak("K", spread=True, current="1 pA")]
+        settings["probes"] = [{"name": "p", "point": [f"{probe_um} um", "0 um"]}]
+        return run(resolved(settings | {"time.end": "0.1 ms"})).traces["p_K_uM"].iloc[-1] - 4000
+
+    assert gain_uM(0.4, -0.6) == pytest.approx(gain_uM(0, 0.6), rel=0.01)
+
+
 def in_a_grounded_box(x_um, dimension, side_um=1.2):
     """The potential of a unit source at its centre, along an axis, as a Fourier series."""
     odd = np.arange(1, 100, 2)

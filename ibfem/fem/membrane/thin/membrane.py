@@ -125,7 +125,7 @@ class ThinMembrane(Membrane):
             solver = self.stepper.jacobians.ohmic[False]
             solver.solve(self._electrolyte.assembler.volumes)  # PETSc reads some options only now
             self._options.refuse_unused(solver.describe())
-        cells = layout.parts[: len(plan.bodies)]
+        cells = [layout.parts[k] for k, each in enumerate(layout.compartments) if not each.depth]
         return {
             "nodes": layout.cells.nodes,
             "capacitance_uF_per_cm2": layout.capacitance_uF_per_cm2,
