@@ -30,6 +30,8 @@ def narrowest_um(points: Array, cells: Array) -> float:
     dimension = points.shape[1]
     area = length(normals(points[cells])).sum() / (dimension - 1)
     body = 2 * dimension * cone_volumes(points, cells).sum() / area
+    if dimension == 2 and area < 1.00001 * np.pi * body:  # a circle, which takes long to search
+        return float(body)
     passage = narrowest_chord_um if dimension == 2 else narrowest_girdle_um
     return float(min(body, passage(points, cells)))
 
