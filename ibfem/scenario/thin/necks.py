@@ -51,8 +51,8 @@ def of_the_head(thin: ThinLayout, body: Body, anatomy: Anatomy | None) -> float:
 def _opened(cells: CutCells, body: Body, cap: Array) -> CutCells:
     """As if the triangles in a mask were end 0."""
     patches, middles = cells.patches, body.points_um[body.cells[cap]].mean(axis=1)
-    gap = KDTree(middles).query(patches.corners_um.mean(axis=1), distance_upper_bound=1e-7)[0]
-    end = np.where(np.isfinite(gap) & (patches.end == MEMBRANE), 0, patches.end)
+    gap = KDTree(middles).query(patches.surface_um.mean(axis=1), distance_upper_bound=1e-7)[0]
+    end = np.where(np.isfinite(gap)[patches.cell] & (patches.end == MEMBRANE), 0, patches.end)
     return replace(cells, patches=replace(patches, end=end))
 
 
