@@ -32,6 +32,7 @@ def benchmark(
         "scaling": cases.scaling,
         "3d": cases.three_dimensions,
         "thin": cases.thin,
+        "dendrite": cases.dendrite,
         "grading": cases.grading,
         "long-steps": cases.long_steps,
         "stepping": stepping.overhead,
