@@ -28,9 +28,10 @@ class Regions:
         return np.divide(self.volumes(region), whole, np.zeros_like(whole), where=whole > 0)
 
     def total(self, field: np.ndarray, region: str | None) -> float:
+        """The field's integral, in um³."""
         partition = self._electrolyte.partition
         mine = (field * self.volumes(region))[partition.is_owned]
-        return float(partition.sum(np.array([mine.sum()]))[0])
+        return float(partition.sum(np.array([mine.sum()]))[0]) * self._plan.thickness_um
 
     def _thin(self) -> dict[str, Any]:
         assert self._plan.thin

@@ -53,6 +53,10 @@ class Source(ABC):
         """Needed only where the term is stiff."""
         return ()
 
+    def diffusivities(self) -> Iterable[tuple[int, np.ndarray]]:
+        """A solute, and by node what it adds to its diffusion coefficient. Asked after `slopes`."""
+        return ()
+
     def losses_by_potential(self) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
         """A solute, some nodes, and the amount that each loses a ms per kT/q of its potential."""
         return ()

@@ -27,11 +27,7 @@ class Functionals:
                     if name in (*taken, *self._owners):
                         raise InputError(f"there is a column '{name}' already; choose another name")
                     self._owners[name] = reading.name
-                    try:
-                        form = at.checked(stated)
-                    except InputError as error:
-                        raise InputError(f"the column {name} {error}") from None
-                    if form is not None:
+                    if (form := at.checked(stated, f"the column {name}")) is not None:
                         self._forms[name] = Compiled(form, at)
         self.columns = list(self._owners)
         self._rows = sorted({row for form in self._forms.values() for row in form.rows})

@@ -85,8 +85,8 @@ class Measure:
             integrand = integral.integrand()
             if integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":
                 raise InputError(
-                    "the mesh has no subdomains, and its facets are not the membrane; integrate "
-                    'over at.dx, or a region as in at.dx("head")'
+                    "is over facets or a subdomain, but the mesh's facets are not the membrane; "
+                    'integrate over at.dx, or over a region as in at.dx("head")'
                 )
             if not isinstance(expand_derivatives(integrand), ufl.classes.Zero):
                 weighted = own.intersection(extract_coefficients(integrand))
@@ -95,4 +95,4 @@ class Measure:
         return whole
 
     def volume_um3(self) -> float:
-        return self._regions.total(np.ones(1), self._region) * self._thickness_um
+        return self._regions.total(np.ones(1), self._region)

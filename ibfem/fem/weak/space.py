@@ -13,6 +13,7 @@ from ibfem.fem.weak.cells import Cells
 from ibfem.scenario.plan import Plan
 
 from dolfinx import fem  # isort: skip  (mpi4py has to load first)
+from dolfinx.fem import petsc  # isort: skip
 
 
 class Space:
@@ -60,6 +61,16 @@ class Space:
         """A linear form, assembled into a field."""
         local = np.zeros(len(self._share))
         fem.assemble_vector(local, compiled)
+        return self._sum(local)
+
+    def diagonal(self, compiled: Any) -> np.ndarray:
+        """Of a bilinear form's matrix, as a field."""
+        matrix, local = petsc.assemble_matrix(compiled), np.zeros(len(self._share))
+        matrix.assemble()
+        diagonal = matrix.getDiagonal()
+        local[: diagonal.local_size] = diagonal.array_r
+        diagonal.destroy()
+        matrix.destroy()
         return self._sum(local)
 
     def scalars(self, compiled: list[Any]) -> np.ndarray:

@@ -16,9 +16,12 @@ from ibfem.fem.membrane.interface import Membrane
 from ibfem.fem.regions import Regions
 from ibfem.fem.weak.measure import Measure
 from ibfem.fem.weak.space import Space, fem
+from ibfem.geometry.shapes.arrays import spell
 from ibfem.geometry.shapes.shape import coordinates
 from ibfem.scenario.plan import Plan
 from ibfem.support.ions import ion_name
+
+_FAR_UM = 1.0
 
 
 class _Concentrations(Mapping[str, Any]):
@@ -63,6 +66,13 @@ class Symbols:
 
     def point_um(self, point: Sequence[float]) -> Any:
         values = coordinates("the point", point, self.mesh.geometry.dim)
+        points, partition = self.mesh.geometry.x[:, : len(values)], self._electrolyte.partition
+        nearest_um = np.linalg.norm(points - values, axis=1).min(initial=1e30)
+        if (away_um := -partition.max(-nearest_um)[0]) > _FAR_UM:
+            raise InputError(
+                f"the point {spell(values)} um lies {away_um:.3g} um from the mesh. Check its "
+                "unit; on a shape from a file, use the file's coordinates"
+            )
         return _Literal(self.mesh, values)
 
     def volume_um3(self, region: str | None = None) -> float:
@@ -102,8 +112,14 @@ class Symbols:
         for row in rows:
             self.space.load(self.functions[row], self._loaded[row])
 
-    def checked(self, form: Any, v: Any = None) -> Any:
+    def checked(self, form: Any, what: str, v: Any = None) -> Any:
         """A user's form, with the right measure; None if it is zero."""
+        try:
+            return self._checked(form, v)
+        except InputError as error:
+            raise InputError(f"{what} {error}") from None
+
+    def _checked(self, form: Any, v: Any) -> Any:
         wanted = "rate * v * at.dx" if v is not None else "density * at.dx"
         if not isinstance(form, ufl.Form):
             raise InputError(f"must be a UFL form, as in {wanted}, not {type(form).__name__}")
@@ -123,7 +139,7 @@ class Symbols:
         return form
 
     def integrate(self, integrand: Any, region: str | None) -> float:
-        form = self.checked(integrand * self.dx(region))
+        form = self.checked(integrand * self.dx(region), "the integrand")
         return 0.0 if form is None else float(self.space.scalars([Compiled(form, self).form])[0])
 
 
