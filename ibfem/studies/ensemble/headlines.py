@@ -14,6 +14,9 @@ def headlines(run: Run) -> dict[str, str]:
         if probes := list(cytoplasm.probes_um):
             chosen = probes[0], probes[len(probes) // 2], probes[-1]
             shown = shown | {f"{name}_Ca_uM": f"{name} calcium" for name in chosen}
+    part = "head" if "head_v_bulk_mV" in shown else ""
+    for name in run.record.get("readouts", ()):
+        shown = shown | {f"{part}_{name}_inside_uM".lstrip("_"): f"{part} {name}".strip()}
     return {column: words for column, words in shown.items() if column in run.traces}
 
 
