@@ -53,7 +53,7 @@ def view(
     for surface, shade in zip(surfaces, shades, strict=True):
         surface.visual.vertex_colors = shade
     if len(places):
-        surfaces.append(_balls(places, colours, 0.018 * np.median(sides)))
+        surfaces.append(_balls(places, colours, 0.018 * sides.min()))
     size = " × ".join(f"{side:.3g}" for side in sides)
     return (
         f'<iframe sandbox="allow-scripts" title="the membrane" srcdoc="{escape(_page(surfaces))}" '
