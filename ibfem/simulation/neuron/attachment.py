@@ -72,6 +72,7 @@ class Attachment:
         """Let the cell and the simulation go on alone. Closing the simulation does so too."""
         if getattr(self.simulation, "_attachment", None) is self:
             del vars(self.simulation)["_attachment"]
+            self._synapse.g = 0
 
     def _release(self) -> None:
         self.detach()
