@@ -95,8 +95,12 @@ def shaft_cap(solid: Solid, tip: int) -> Array:
     width = _width_at(solid, distance)
     way = unit(solid.at[tip] - solid.centre(distance < 3 * width) + 1e-12)
     near = solid.touching(distance < width)
-    onwards = near & (solid.facing @ way > 0.5 * length(solid.facing))
-    return _one_patch(solid, onwards) if onwards.any() else cap_at(solid, tip)
+    for _ in range(3):
+        onwards = near & (solid.facing @ way > 0.6 * length(solid.facing))
+        if not onwards.any():
+            return cap_at(solid, tip)
+        way = unit(solid.facing[onwards].sum(axis=0))
+    return _one_patch(solid, onwards)
 
 
 def cap_at(solid: Solid, tip: int) -> Array:
@@ -118,25 +122,27 @@ def cap_at(solid: Solid, tip: int) -> Array:
     if not near.any():
         near[length(solid.middles - solid.at[tip]).argmin()] = True
     depth = max(0.6 * float(solid.depth[end].max()), solid.cell)
-    ways = _WAYS[_WAYS @ unit(way + 1e-12) > 0.5]
-    return _outermost(solid, near, _firmest(solid, near, ways, depth), depth)
+    cosines = _WAYS @ unit(way + 1e-12)
+    ways = _WAYS[cosines > 0.5]
+    footing = _footings(solid, near, ways, depth) * np.sqrt(cosines[cosines > 0.5])
+    return _outermost(solid, near, ways[footing.argmax()], depth)
 
 
 def flattest(solid: Solid) -> Array:
     """The side on which a stubby shape would stand most firmly."""
     own, depth = solid.touching(solid.joined), 0.4 * solid.depth.max()
-    return _outermost(solid, own, _firmest(solid, own, _WAYS, depth), depth)
+    return _outermost(solid, own, _WAYS[_footings(solid, own, _WAYS, depth).argmax()], depth)
 
 
-def _firmest(solid: Solid, among: Array, ways: Array, depth: float) -> Array:
-    """The direction in which most area faces outwards, close to the outermost point."""
+def _footings(solid: Solid, among: Array, ways: Array, depth: float) -> Array:
+    """For each direction, the area that faces it, close to the outermost point."""
     middles, facing = solid.middles[among], solid.facing[among]
 
     def footing(way: Array) -> float:
         height = middles @ way
         return float((1 - (height.max() - height) / depth).clip(0) @ (facing @ way))
 
-    return np.array(max(ways, key=footing))
+    return np.array([footing(way) for way in ways])
 
 
 def _outermost(solid: Solid, among: Array, way: Array, depth: float) -> Array:

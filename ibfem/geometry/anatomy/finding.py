@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _DENDRITE_UM = 5.0
 """What is longer is a dendrite, whether or not it has spines."""
 _WIDE = 0.2
 """A rim with less than this share of the widest one's area is a hole, and no end."""
+_OUTSIDE_UM = 0.2
+"""How far a region reaches into the bath, which covers a barrier."""
 _TWIN = 0.25
 """A bulb below the neck with this share of the head's volume may be the head itself."""
 
@@ -64,7 +67,7 @@ def find(body: Body, stated: Landmarks) -> Anatomy:
         if tips[0] == tips[1] and shaft:
             raise InputError("anatomy.shaft needs its two ends, and these are at one place")
         trunk = Shaft(solid, tips)
-        spines = list(trunk.spines())
+        spines = trunk.spines()
         necked = sum(spine.has_neck for spine in spines)
         slender = trunk.length > 3 * trunk.width
         if kind or trunk.length > _DENDRITE_UM or (necked > 1 and slender):
@@ -162,30 +165,34 @@ def _closed_spine(solid: Solid, neck: list[Array]) -> tuple[Array, Spine]:
     return cap, spine
 
 
-def _past(solid: Solid, spine: Spine, level: int) -> Contains:
-    """The region beyond one of a spine's sections."""
-    sections = spine.sections
+def _on_nodes(solid: Solid, nodes: Array, test: Callable[[Array, Array], Any]) -> Contains:
+    """The points that are nearest to one of some nodes, and that pass a test with that node."""
     own = np.zeros(len(solid.at), bool)
-    own[sections.nodes] = True
-    at = solid.at[sections.nodes]
-    low, high = at.min(axis=0) - 0.2 - solid.cell, at.max(axis=0) + 0.2 + solid.cell
+    own[nodes] = True
+    reach = _OUTSIDE_UM + solid.cell
+    low = solid.at[nodes].min(axis=0, initial=np.inf) - reach
+    high = solid.at[nodes].max(axis=0, initial=-np.inf) + reach
 
     def contains(points_um: Array) -> Array:
         points = points_um / solid.scale
         within = ((points > low) & (points < high)).all(axis=1)
         near = np.flatnonzero(within)
-        nodes = solid.tree.query(points[near])[1]
-        within[near] = mine = own[nodes]
-        within[near[mine]] = sections.beyond(level, points[near[mine]], nodes[mine])
+        nearest = solid.tree.query(points[near])[1]
+        within[near] = mine = own[nearest]
+        within[near[mine]] = test(points[near[mine]], nearest[mine])
         return within
 
     return contains
 
 
-def _joined(solid: Solid) -> Contains:
-    if solid.joined.all():
-        return lambda at: np.ones(len(at), bool)
-    return lambda at: solid.joined[solid.tree.query(at / solid.scale)[1]]
+def _past(solid: Solid, spine: Spine, level: int) -> Contains:
+    return _on_nodes(solid, spine.sections.nodes, partial(spine.sections.beyond, level))
+
+
+def _rest(solid: Solid, parts: list[Contains]) -> Contains:
+    """What is left of the largest piece."""
+    taken = any_of([*parts, _on_nodes(solid, np.flatnonzero(~solid.joined), lambda *_: True)])
+    return lambda at: ~taken(at)
 
 
 def _spine_regions(solid: Solid, spine: Spine) -> dict[str, Contains]:
@@ -196,7 +203,7 @@ def _spine_regions(solid: Solid, spine: Spine) -> dict[str, Contains]:
     )
     above, head = _past(solid, spine, foot), _past(solid, spine, max(foot, spine.chin))
     neck = {"neck": without(above, head)} if spine.has_neck else {}
-    return {"head": head, **neck, "base": without(_joined(solid), above)}
+    return {"head": head, **neck, "base": _rest(solid, [above])}
 
 
 def _dendrite_regions(solid: Solid, spines: list[Spine]) -> dict[str, Contains]:
@@ -208,4 +215,4 @@ def _dendrite_regions(solid: Solid, spines: list[Spine]) -> dict[str, Contains]:
         regions |= {f"spine{number}": whole, f"spine{number}_head": head}
         if spine.has_neck:
             regions[f"spine{number}_neck"] = without(whole, head)
-    return regions | {"dendrite": without(_joined(solid), any_of(wholes))}
+    return regions | {"dendrite": _rest(solid, wholes)}

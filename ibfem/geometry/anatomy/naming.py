@@ -18,8 +18,11 @@ _PART = re.compile(r"head|neck|base|dendrite|(spine\d+)(_head|_neck)?")
 _FLAT = "the anatomy of a shape is found in 3D only; in 2D, state your own `regions`"
 
 
-def imply(body: Body, stated: Landmarks | None) -> None:
-    """Let a body find its parts when one is named, or now if anything is stated of them."""
+def imply(body: Body, stated: Landmarks | None, is_tagged: bool) -> None:
+    """Let a body find its parts when one is named, or now if anything is stated of them.
+
+    Regions that its file has tagged are the user's own, and keep their names.
+    """
     if body.dimension == 2:
         if stated:
             raise InputError(f"anatomy: {_FLAT}")
@@ -29,7 +32,9 @@ def imply(body: Body, stated: Landmarks | None) -> None:
     body.implied = lambda name: _implied(anatomy(), name) if _PART.fullmatch(name) else {}
     if stated:
         found = anatomy().regions
-        body.regions = body.regions | found if stated.neck else found | body.regions
+        body.regions = (
+            found | body.regions if is_tagged and not stated.neck else body.regions | found
+        )
 
 
 def _refuse_flat(name: str) -> dict[str, Contains]:

@@ -24,8 +24,8 @@ _FORKS_UM = 0.1, 0.2, 0.3
 _AROUND_UM = 0.25
 _THIN = 0.55
 """Of the shaft's radius just before."""
-_MOUND = 0.6
-"""What has no neck, and is less high than this over its width, is a swelling of the shaft."""
+_MOUND, _TWIG_UM = 0.4, 0.7
+"""The least height over width of a stubby spine, and the greatest width of a long one."""
 
 
 def far_end(solid: Solid, start: int) -> int:
@@ -70,9 +70,8 @@ class Shaft:
             if not tips:
                 break
         self._seeds = [seed for piece in pieces for seed in self._parted(piece)]
-        first = solid.distance(ends[0])
-        self._seeds.sort(key=lambda seed: first[nearest[seed[self._out[seed].argmin()]]])
-        self.length = float(first[self._axis].max())
+        self._along = solid.distance(ends[0])[self._axis]
+        self.length = float(self._along.max())
         self.width = 2 * float(np.median(solid.depth[self._axis]))
 
     def _extend(self, node: int) -> None:
@@ -114,8 +113,18 @@ class Shaft:
                 return [seed for fork in forks for seed in self._parted(fork)]
         return [nodes]
 
-    def spines(self) -> Iterator[Spine]:
-        """From the first end on. Each is measured with the piece of shaft round its foot."""
+    def spines(self) -> list[Spine]:
+        """From the first end on."""
+        axis = self.solid.at[self._axis]
+
+        def along(spine: Spine) -> float:
+            gaps = length(axis - spine.sections.centres[spine.foot])
+            return float(self._along[gaps < gaps.min() + self.width].mean())
+
+        return sorted(self._measured(), key=along)
+
+    def _measured(self) -> Iterator[Spine]:
+        """Each with the piece of shaft round its foot."""
         if not self._seeds:
             return
         solid, cells = self.solid, self.solid.cells
@@ -140,8 +149,19 @@ class Shaft:
             if ground.any():
                 sections = Sections(solid, nodes, solid.volume[nodes] * (owner[nodes] == k), ground)
                 spine = divided(sections, self._foot(sections, seed))
-                if spine.has_neck or spine.aspect > _MOUND:
+                if spine.has_neck or self._stands_out(spine):
                     yield spine
+
+    def _stands_out(self, spine: Spine) -> bool:
+        """Whether what has no neck is neither a swelling of the shaft nor a short branch."""
+        width = spine.sections.widths[spine.foot :].max()
+        twig = width > _TWIG_UM and spine.aspect > 1.5
+        # A light microscope's blur raises mounds on the top and the bottom of a shaft.
+        blurred = (
+            self.solid.scale[2] > 1 and abs(spine.sections.section(spine.foot).normal[2]) > 0.5
+        )
+        least = 2 * _MOUND if blurred else _MOUND
+        return spine.aspect > least and spine.aspect * width > 3 * self.solid.cell and not twig
 
     def _foot(self, sections: Sections, seed: Array) -> int:
         """Down from halfway up what is clear of the shaft, the last section that has not flared."""

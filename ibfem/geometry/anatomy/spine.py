@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ibfem.geometry.anatomy.sections import Sections
-from ibfem.geometry.shapes.arrays import Array, dot
+from ibfem.geometry.shapes.arrays import Array, dot, length
 
 HEAD_OVER_NECK = 1.3
 """A head is at least this many times as wide as the narrowest section below it."""
@@ -59,13 +59,25 @@ class Spine:
         ball = 0.6 * (3 * volume.sum() / 4 / np.pi) ** (2 / 3)
         return float(np.average(dot(offset, offset), 0, volume) / ball)
 
+    def _head_width_um(self) -> float:
+        """Of its widest plane section. Equipotentials curl up in a broad head, and fall short."""
+        solid, head = self.sections.solid, self.nodes_beyond(self.chin)
+        patches, axis = solid.cells.patches, self.sections.section(self.chin).normal
+        own = np.flatnonzero(np.isin(patches.node, head))
+        own = own[np.argsort(-patches.centroid_um[own] @ axis)]
+        area = (patches.area[own] * (patches.normal[own] @ axis)).cumsum().max(initial=0)
+        plane = area * length(axis * solid.scale.prod() / solid.scale)
+        return max(
+            float(np.sqrt(4 / np.pi * plane)), float(self.sections.in_um()[1][self.chin :].max())
+        )
+
     def measures(self) -> dict[str, Any]:
         """A width is the diameter of a circle with the section's area."""
         along, widths = self.sections.in_um()
         found = {
             "kind": self.kind,
             "length_um": float(along[-1] - along[self.foot]),
-            "head_width_um": float(widths[self.chin :].max()),
+            "head_width_um": self._head_width_um(),
             **dict.fromkeys(("neck_length_um", "neck_width_um", "narrowest_um")),
         }
         if self.has_neck:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ibfem.errors import InputError, unknown
+from ibfem.formats.surfaces import is_surface
 from ibfem.geometry.shapes.arrays import Array, length, spell
 from ibfem.geometry.shapes.body import Body
 from ibfem.support.settings import InputFile, Name, Positive, Settings
@@ -185,8 +186,8 @@ class Shape(Settings):
     def _with_anatomy(self, body: Body) -> Body:
         from ibfem.geometry.anatomy.naming import imply
 
-        if hasattr(self, "path"):
-            imply(body, self.anatomy)
+        if path := getattr(self, "path", None):
+            imply(body, self.anatomy, is_tagged=is_surface(path))
         elif self.anatomy:
             raise InputError("anatomy is for a shape from a file; a built-in one knows its parts")
         return body

@@ -2,8 +2,10 @@
 
 import math
 import statistics
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from ibfem.errors import IbfemError
 from ibfem.scenario.entries import Channels
 from ibfem.scenario.thin import laws, necks
 from ibfem.scenario.thin.grid import advised_cell_um, is_advised
@@ -55,7 +57,9 @@ def resistivity_Mohm_um(plan: "Plan") -> float:
 def _necks(plan: "Plan", thin: ThinLayout) -> dict[str, Any]:
     """A shape from a file is measured by its anatomy, whether or not the run names its parts."""
     body, scale = plan.bodies[0], resistivity_Mohm_um(plan) / plan.thickness_um
-    anatomy = body.anatomy() if body.anatomy else None
+    anatomy = None
+    with suppress(IbfemError):  # a run that needs the anatomy has met its fault already
+        anatomy = body.anatomy() if body.anatomy else None
     found = anatomy.facts() if anatomy else None
     spines = necks.of_spines(thin, (anatomy.regions if anatomy else {}) | body.regions)
     if spines and "head" not in map(str.lower, plan.outlines[0].geometry.regions):

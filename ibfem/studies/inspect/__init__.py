@@ -1,0 +1,1 @@
+"""`ibfem inspect`: a mesh measured, drawn and given a scenario."""
