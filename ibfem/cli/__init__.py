@@ -55,6 +55,7 @@ for _module, _name in [
     ("run", "demo"),
     ("run", "run"),
     ("check", "check"),
+    ("inspect", "inspect"),
     ("render", "render"),
     ("ensemble", "ensemble"),
     ("paper", "paper"),
