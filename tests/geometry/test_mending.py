@@ -131,10 +131,10 @@ def test_a_surface_snapped_to_a_coarse_lattice_keeps_its_signed_volume(mend, see
     """So decimated meshes come: closed, but with walls that have collapsed onto each other."""
     rng = np.random.default_rng(seed)
     points, cells, _ = egg(rng, 1500)
-    points *= 1 + 0.04 * rng.normal(size=(len(points), 1))
+    points *= 1 + 0.07 * rng.normal(size=(len(points), 1))
     points = np.round(points / 0.07) * 0.07
     piece, said = mend(points, cells)
-    assert piece.volume == pytest.approx(np.linalg.det(points[cells]).sum() / 6, rel=0.002)
+    assert piece.volume == pytest.approx(np.linalg.det(points[cells]).sum() / 6, rel=1e-9)
     assert "parted walls" in said
     assert piece.end.max() < 0
 
@@ -168,6 +168,15 @@ def test_pieces_are_kept_or_united(mend, other, volume, area, words):
     assert (piece.volume, piece.areas.sum()) == pytest.approx((volume, area))
     assert re.search(words, said)
     assert not piece.inner
+
+
+def test_a_lid_over_a_pit_cancels_if_doubled_and_is_otherwise_ambiguous(mend):
+    points, cells, _ = hull(np.vstack([CUBE[0], (0.5, 0.5, 1.5)]))
+    points[8, 2] = 0.5
+    lid = np.array([(1, 5, 7), (1, 7, 3)])
+    assert mend(points, np.vstack([cells, lid, lid[:, ::-1]]))[0].volume == pytest.approx(5 / 6)
+    with pytest.raises(InputError, match=r"the wall through \(.*, 1\) may be the membrane"):
+        mend(points, np.vstack([cells, lid]))
 
 
 def test_an_open_neck_sunk_into_a_shaft_keeps_only_its_free_end(mend):

@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from helpers.meshes import areas, block, box, egg, joined, obj_file, tube
+from helpers.meshes import areas, block, box, egg, joined, mended, obj_file, tube
 from helpers.shapes import body_of
 
 from ibfem import Scenario
@@ -175,6 +175,14 @@ def test_a_skeletons_root_is_an_end_and_its_tip_is_round(tmp_path, seed):
     assert body.end_names == ["end"]
     cap = areas(body.points_um, body.cells[body.end == 0]).sum()
     assert cap == pytest.approx(np.pi * 0.01, rel=0.01)
+
+
+def test_branches_that_touch_are_said_to_be_joined(tmp_path):
+    path = [(0, 0), (2, 0), (2, 1), (1, 1), (1, -1)]
+    for height, words in (0.1, "branches touch in 1 place,"), (0.5, ""):
+        rows = [(3, x, y, height * (k > 2), 0.1, k or -1) for k, (x, y) in enumerate(path)]
+        said = mended(swc(tmp_path, *rows))[1]
+        assert words in said if words else not said
 
 
 def test_a_soma_is_a_closed_ball_and_types_are_regions(tmp_path):

@@ -59,7 +59,14 @@ def fleshed(skeleton: Skeleton, kept: Array, log: Log) -> Piece:
         end[flat & facing & (length(corners.mean(axis=1) - point) < reach)] = number
     shells = Piece(vertices + origin, cells, np.full(len(cells), ADDED), end).shells()
     least = 0.1 * radii[kept].min() ** 3  # below which are slivers, and the pockets in crotches
-    piece = together(sorted((s for s in shells if s.volume > least), key=lambda s: -s.volume))
+    shells = sorted((s for s in shells if s.volume > least), key=lambda s: -s.volume)
+    piece = together(shells)
+    loops = len(shells) - (len(piece.points) - len(piece.cells) // 2) // 2  # Euler's formula
+    if joins := loops + max(int((kept & (parents < 0)).sum()) - len(shells), 0):
+        log.notes.append(
+            f"its branches touch in {joins} place{'s' * (joins > 1)}, where their cytoplasm is "
+            "joined; move them apart if that is not meant"
+        )
     piece.regions = _types(skeleton, kept, radii, parents, cones)
     return piece
 
