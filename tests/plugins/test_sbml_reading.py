@@ -49,7 +49,7 @@ def test_units_are_converted(load, suffix, encoding):
     assert {s.name: s.start_uM for s in model.substances()} == pytest.approx({"A": 3, "B": 1})
     (reaction,) = model.reactions()
     assert (reaction.reactants, reaction.products) == ({"A": 2}, {"B": 1})
-    assert reaction.rate_uM_per_ms({"A": np.array([3.0])}, 0.0) == pytest.approx(9e-3)
+    assert reaction.forward_uM_ms == pytest.approx(1e-3)
 
 
 def test_undeclared_units_are_told_or_stated(load):
@@ -58,7 +58,7 @@ def test_undeclared_units_are_told_or_stated(load):
     with pytest.raises(InputError, match="cannot be matched with ours.*concentration_unit"):
         load(DIMER, species={"A": "Ca"})
     model = load(DIMER, concentration_unit="1 nM", time_unit="1 s", parameters={"k": 2})
-    assert model.reactions()[0].rate_uM_per_ms({"A": 3e-3}, 0.0) == pytest.approx(18e-6)
+    assert model.reactions()[0].forward_uM_ms == pytest.approx(2)
 
 
 def test_rules_functions_and_time_are_written_out(load):
@@ -68,12 +68,31 @@ def test_rules_functions_and_time_are_written_out(load):
         "J: S -> A; on * S * hill(A, 2) * 6e4; species R = 1; R' = -6e4 * R"
     )
     made, decay = model.reactions()
-    c = {"A": np.array([2.0, 1.0]), "S": 5.0, "R": 4.0}
+    c = {"A": np.array([2.0, 1.0]), "S": 5.0}
     assert (made.reactants, made.products) == ({}, {"A": 1})
     assert made.rate_uM_per_ms(c, 59e3) == pytest.approx([4, 2.5])
     assert not made.rate_uM_per_ms(c, 61e3).any()
-    assert (decay.products, decay.rate_uM_per_ms(c, 0.0)) == ({"R": 1}, pytest.approx(-4))
+    assert (decay.reactants, decay.products, decay.forward_uM_ms) == ({"R": 1}, {}, 1)
     assert model.readouts()[0].value_uM(c, 0.0) == pytest.approx([7, 6])
+
+
+@pytest.mark.parametrize(
+    "law, constants",
+    [
+        ("2 * A * (B - C / 4) + 3 * A * B", None),  # it would take two C at a rate in one
+        ("2 * (A * B - C^2 / 4)", [2, 0.5]),
+        ("A * B / (1 + A)", None),
+        ("A * B * time", None),
+        ("piecewise(A * B, A == B, 0)", None),
+        ("A^0.5 * B", None),
+        ("A", None),
+    ],
+)
+def test_mass_action_is_told_from_other_laws(load, law, constants):
+    text = f"{UNITS}species A = 1, B = 1, C = 0; J: A + B -> 2 C; 6e4 * ({law})"
+    reactions = load(text).reactions()
+    assert [r.forward_uM_ms for r in reactions] == pytest.approx(constants or [0])
+    assert bool(reactions[0].rate_uM_per_ms) == (constants is None)
 
 
 def test_a_mapped_species_loses_its_rule_and_is_taken(load):
@@ -84,7 +103,7 @@ def test_a_mapped_species_loses_its_rule_and_is_taken(load):
         ("caB", 0),
     ]
     assert model.reactions()[0].reactants == {"Ca": 1, "B": 1}
-    assert model.reactions()[0].rate_uM_per_ms({"Ca": 7.0, "B": 1.0}, 0.0) == pytest.approx(7)
+    assert model.reactions()[0].forward_uM_ms == pytest.approx(1)
 
 
 def test_a_membrane_keeps_its_rate_per_area(load):
@@ -95,8 +114,8 @@ def test_a_membrane_keeps_its_rate_per_area(load):
     per_um2 = 1e-3 * 1e-9 * 6.02214076e23 / 1e8  # from nmol/cm^2
     ((pump,), (reaction,)) = model.substances(), model.reactions()
     assert (pump.start_per_um2, pump.membrane) == (pytest.approx(per_um2), "er")
-    assert (reaction.reactants, reaction.products) == ({"Ca": 1}, {"Ca[er]": 1})
-    assert reaction.rate_per_um2_ms({"P": per_um2, "Ca": 2.0}, 0.0) == pytest.approx(2 * per_um2)
+    assert (reaction.reactants, reaction.products) == ({"Ca": 1, "P": 1}, {"Ca[er]": 1, "P": 1})
+    assert reaction.forward_uM_ms == pytest.approx(1)
 
 
 def test_a_membrane_that_the_file_leaves_out_can_be_stated(load):
@@ -104,7 +123,7 @@ def test_a_membrane_that_the_file_leaves_out_can_be_stated(load):
     keys = {"compartments": {"ER": "er"}, "area_per_volume": {"ER": "4 /um"}}
     (leak,) = load(UNITS + text, **keys).reactions()
     assert (leak.reactants, leak.products, leak.membrane) == ({"b[er]": 1}, {"a": 1}, "er")
-    assert leak.rate_per_um2_ms({"b[er]": 9.0}, 0.0) == pytest.approx(9 * 602.214 / 4)
+    assert leak.forward_uM_ms == pytest.approx(602.214 / 4)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ibfem import InputError, Reaction, Readout
+from ibfem_plugins.importers.sbml import mass_action
 from ibfem_plugins.importers.sbml.contents import Contents, Place, Species
 from ibfem_plugins.importers.sbml.document import Document
 from ibfem_plugins.importers.sbml.formulas import Formula, value
@@ -26,7 +27,7 @@ class Network(Contents):
     def __init__(self, document: Document, table: "Table") -> None:
         super().__init__(document, table)
         self._ms = float(table.time_unit or self._units.scale("time"))
-        self.reactions = [*map(self._reaction, self._model.getListOfReactions())]
+        self.reactions = [r for p in self._model.getListOfReactions() for r in self._reaction(p)]
         self.reactions += self._rate_rules()
         self.substances, self.readouts = list(self._substances()), list(self._readouts())
         self._refuse_crowding()
@@ -60,7 +61,7 @@ class Network(Contents):
 
         return Running(self._start, lambda scope: scope["ms"] / self._ms, field), read
 
-    def _reaction(self, part: Any) -> Reaction:
+    def _reaction(self, part: Any) -> list[Reaction]:
         with blamed(self._document, part):
             change: defaultdict[str, float] = defaultdict(float)
             for sign, side in (-1, part.getListOfReactants()), (1, part.getListOfProducts()):
@@ -94,13 +95,13 @@ class Network(Contents):
                 amounts = self._model.getSpecies(name).getHasOnlySubstanceUnits()
                 change = {name: 1.0 if amounts else self._species[name].place.size}
                 with blamed(self._document, rule):
-                    yield self._made(
+                    yield from self._made(
                         f"rate of {name}", change, lambda r, p=rule: r.formula(p), set()
                     )
 
     def _made(
         self, name: str, change: Mapping[str, float], law: Any, stated: set[Place]
-    ) -> Reaction:
+    ) -> list[Reaction]:
         """`change` times what `law` makes is each species' gain, in the file's amount per time."""
         running, places = self._running(None)
         formula = law(running)
@@ -113,14 +114,15 @@ class Network(Contents):
         counts: defaultdict[str, float] = defaultdict(float)
         for key, each in worth.items():
             counts[_seen_from(membrane, self._species[key])] += change[key] * round(each / unit, 12)
-        rate, ours = _law(formula, unit / self._ms), home and home.ours
-        keys: dict[str, Any] = (
-            {"rate_per_um2_ms": rate, "membrane": ours or self._table.membrane or "membrane"}
-            if membrane
-            else {"rate_uM_per_ms": rate, "compartment": ours}
-        )
+        factor, ours = unit / self._ms, home and home.ours
+        keys: dict[str, Any] = {"name": name, "compartment": ours}
+        if membrane:
+            keys = {"name": name, "membrane": ours or self._table.membrane or "membrane"}
+        if steps := mass_action.steps(lambda c: factor * value(formula, {"c": c}), dict(counts)):
+            return [Reaction(*step, **keys) for step in steps]
+        keys["rate_per_um2_ms" if membrane else "rate_uM_per_ms"] = _law(formula, factor)
         taken, made = ({key: s * n for key, n in counts.items() if s * n > 0} for s in (-1, 1))
-        return Reaction(taken, made, name=name, **keys)
+        return [Reaction(taken, made, **keys)]
 
     def _home(self, places: set[Place]) -> Place | None:
         membranes = {place for place in places if place.is_membrane}
