@@ -53,6 +53,7 @@ class Gmres:
         ]
         self._step = np.zeros(graph.size, np.float32)
         self.solves = self.iterations = 0
+        self._most_owned = int(graph.max(float(finest.owned))[0])
 
     def solve(self, cycle: Any, rhs: np.ndarray) -> np.ndarray:
         self._cycle[0], (b, x), owned = cycle, self._vectors, len(self._b)
@@ -76,6 +77,7 @@ class Gmres:
             "pc_name": _NAME,
             "ksp_iterations_per_solve": self.iterations / max(self.solves, 1),
             "multigrid_levels": len(self.tiers),
+            "most_nodes_on_a_rank": self._most_owned,
         }
 
     def close(self) -> None:
