@@ -4,7 +4,7 @@ import pytest
 
 from ibfem import Scenario
 
-pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore:this is one run")]
+pytestmark = pytest.mark.solver
 
 
 @pytest.mark.slow
