@@ -135,6 +135,7 @@ def _describe(clamped: "Clamped") -> None:
 def _write(clamped: "Clamped", out: Path) -> None:
     import numpy as np
 
+    from ibfem.mechanisms import MeanFieldChannel
     from ibfem.results.files import replacing, writing
     from ibfem.studies.clamp.charts import RECORDS_SHOWN
     from ibfem.viz.style import DPI, styled
@@ -142,8 +143,9 @@ def _write(clamped: "Clamped", out: Path) -> None:
     columns = {"time_ms": clamped.time_ms, "voltage_mV": clamped.voltage_mV}
     if clamped.master_equation is not None:
         columns["master_equation"] = clamped.master_equation
-    columns["sampled_mean"] = clamped.records.mean(axis=0)
-    columns |= {f"channel{n + 1}": row for n, row in enumerate(clamped.records[:RECORDS_SHOWN])}
+    if not isinstance(clamped.model, MeanFieldChannel):
+        columns["sampled_mean"] = clamped.records.mean(axis=0)
+        columns |= {f"channel{n + 1}": row for n, row in enumerate(clamped.records[:RECORDS_SHOWN])}
     if (current := clamped.current) is not None:
         columns[clamped._current_key] = current
     if len(clamped.currents) > 1:

@@ -1,11 +1,14 @@
 """Meeting the plugins' faults now, not an hour into the run."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ibfem.errors import InputError
-from ibfem.mechanisms import MeanFieldChannel, live
-from ibfem.mechanisms.gating.lint import likely_slips
+from ibfem.mechanisms import MeanFieldChannel, Step, live
+from ibfem.mechanisms.gating.lint import idle_without_law, likely_slips
 from ibfem.scenario import rest
+from ibfem.scenario.entries import Channels
 from ibfem.scenario.stimuli import Stimuli
 
 if TYPE_CHECKING:
@@ -13,22 +16,42 @@ if TYPE_CHECKING:
 
 
 def channels(plan: "Plan") -> list[str]:
-    """Make one live channel of each group, as a run does. Returns the likely slips in units."""
+    """Make one live channel of each group, as a run does. Returns what looks like a slip."""
     scenario = plan.scenario
     bulk = rest.bulk(plan.network, scenario.domain.temperature, 0.0)
-    warnings = []
+    warnings, thin = [], scenario.membrane.model == "thin"
     for name, group in {channel.group.name: channel.group for channel in plan.channels}.items():
         live(group.model, name, scenario.seed, bulk, mean_field=group.mean_field)
-        if isinstance(model := group.model, MeanFieldChannel):
-            if scenario.membrane.model != "thin":
+        doubts = likely_slips(model := group.model)
+        if isinstance(model, MeanFieldChannel):
+            if not thin:
                 _refuse_on_barrier(name, model)
-            if not (group.spread or model.trigger() or "mean_field" in group.model_fields_set):
-                warnings.append(
-                    f"channels.{name}: model {model.name} is no Markov chain, so it follows its "
-                    "mean and is not sampled; mean_field = true says that you know"
-                )
-        warnings += [f"channels.{name}: {slip}" for slip in likely_slips(group.model)]
+            doubts += _of_mean_field(plan, group, model)
+        if model.current_unit and not (thin and group.has_own_law):
+            doubts += [
+                f"{key} has no effect: it is part of the model's own current, which "
+                + ("the stated strength replaces" if thin else "the barrier does not use")
+                for key in idle_without_law(model)
+            ]
+        warnings += [f"channels.{name}: {doubt}" for doubt in doubts]
     return warnings
+
+
+def _of_mean_field(plan: "Plan", group: Channels, model: MeanFieldChannel) -> Iterator[str]:
+    if trigger := model.trigger():
+        with suppress(Exception):  # a stimulus may fail in a step as long as the run
+            whole = Step(0.0, plan.step(plan.steps).start_ms)
+            drives = (each.model_copy(deep=True).drive(whole) for each in plan.scenario.stimuli)
+            if not any(drive.events_ms.get(trigger) for drive in drives):
+                yield (
+                    f"it waits for events of {trigger}, and no stimulus sends any; add one with "
+                    f'protocol = "events" and ligand = "{trigger}"'
+                )
+    elif not (group.spread or "mean_field" in group.model_fields_set):
+        yield (
+            f"model {model.name} is no Markov chain, so it follows its mean and is not sampled; "
+            "mean_field = true says that you know"
+        )
 
 
 def _refuse_on_barrier(name: str, model: MeanFieldChannel) -> None:

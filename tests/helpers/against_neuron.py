@@ -6,6 +6,7 @@ It runs nrnivmodl there, unless that has been done. The error is the largest dif
 as a share of NEURON's largest current.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -13,25 +14,28 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from ibfem_plugins.importers.nmodl import load_channel
+from ibfem_plugins.importers.nmodl.mechanism import species_of
 
 import ibfem
 from ibfem.mechanisms.gating.senses import REST
 from ibfem.support.extras import import_neuron
-from ibfem_plugins.importers.nmodl import load_channel
-from ibfem_plugins.importers.nmodl.mechanism import species_of
 
-HOLD_MV, STEPS_MV, END_MS = -80.0, {0.0: -21.3, 6.0: 32.7, 11.0: -55.0, 15.0: -101.4}, 20.0
+HOLD_MV, STEPS_MV, END_MS = -80.0, {0.0: -21.37, 6.0: 32.7, 11.0: -55.0, 15.0: -101.4}, 20.0
 CALCIUM_UM, CELSIUS, PULSE_MS, EVENTS_MS = 5.0, 34.0, 1.0, (0.5, 1.0, 8.0)
 SAMPLE_MS, NEURON_MS = 0.05, 0.00025
 TABLE = ((-100.0, 5.0), (-20.0, 1.0), (50.0, 2.0))
 
 
 def keys_for(cls):
-    """What a model's scripts would set: tables, conductances left at 0, and foreign reversals."""
+    """What a model's scripts would set: tables, keys without a value, and conductances of 0."""
     recipe = cls._recipe
-    keys = dict.fromkeys(recipe.tables, TABLE) | dict.fromkeys(recipe.file.foreign, -30.0)
+    keys = dict.fromkeys(recipe.tables, TABLE)
+    keys |= {name: -30.0 if name[0] == "e" else 0.5 for name in recipe.usual.dynamics.unset}
     if not any(pore.size for pore in recipe.usual.pores):
-        unset = (key for key, field in recipe.fields.items() if field.default == 0)
+        unset = (
+            key for key, field in recipe.fields.items() if field.default == 0 and key not in keys
+        )
         keys |= {key: 1e-3 for key in unset if re.match("[gp]", key)}
     return keys
 
@@ -89,7 +93,7 @@ class Patch:
         if isinstance(value, tuple):
             self.kept += [h.Vector(column) for column in zip(*value, strict=True)]
             getattr(h, f"table_{full}")(self.kept[-1], self.kept[-2])
-        elif name in self.file.foreign:
+        elif name[1:] in self.section.psection()["ions"]:
             setattr(self.segment, name, value)
         elif hasattr(self.own, name):
             setattr(self.own, name, value)
@@ -107,10 +111,11 @@ class Patch:
         h = self.h
         h.celsius, h.dt = celsius, 0.025
         h.finitialize(mV)
-        if not self.file.point:
-            for h.dt in [0.025] * 10 + [1.0] * 100 + [1e3] * 1000:
-                h.fadvance()
-            h.t = 0
+        explicit = re.search(rb"METHOD\s+(euler|runge)", self.file.path.read_bytes())
+        steps = [0.05] * 100_000 if explicit else [0.025] * 10 + [1.0] * 100 + [1e3] * 1000
+        for h.dt in () if self.file.point else steps:
+            h.fadvance()
+        h.t = 0
 
     def advance(self, duration_ms, dt_ms):
         self.h.dt = dt_ms
@@ -137,7 +142,7 @@ def theirs(model):
     patch.bathe({**REST.inside_uM, "Ca": CALCIUM_UM}, REST.outside_uM)
     for ms in EVENTS_MS if hasattr(patch, "input") else ():
         patch.input.event(ms)
-    dt_ms = 0.025 if "@dt" in model._built.dynamics.leaves else NEURON_MS
+    dt_ms = 0.025 if model._built.dynamics.updates else NEURON_MS
     for k in range(round(END_MS / SAMPLE_MS) + 1):
         found.append(patch.current())
         time_ms = round(k * SAMPLE_MS, 9)
@@ -148,9 +153,9 @@ def theirs(model):
 
 
 def error(model):
-    """The instants of the steps are left out: NEURON's sample is from before, and ours after."""
+    """The instants of steps and events are left out: the two sample on different sides."""
     mine, reference = ours(model), theirs(model)
-    between = ~np.isin((np.arange(len(mine)) * SAMPLE_MS).round(9), list(STEPS_MV))
+    between = ~np.isin((np.arange(len(mine)) * SAMPLE_MS).round(9), [*STEPS_MV, *EVENTS_MS])
     return abs(mine - reference)[between].max() / abs(reference[between]).max()
 
 
@@ -158,7 +163,12 @@ def load_compiled(folder, files):
     h = import_neuron().h
     if not [*folder.glob("*/libnrnmech.*")]:
         command = ["nrnivmodl", "-incflags", "-O0 -w", *(file.name for file in files)]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            command, cwd=folder, capture_output=True, env=os.environ | {"MAKEFLAGS": "k"}
+        )
+        if not [*folder.glob("*/libnrnmech.*")]:  # again, without the files that NEURON refuses
+            command[3:] = [file.name for file in files if [*folder.glob(f"*/{file.stem}.o")]]
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
     h.nrn_load_dll(str(next(folder.glob("*/libnrnmech.*"))))
 
 
@@ -174,6 +184,9 @@ def main(folder):
     agree = 0
     for file, model in models.items():
         kind = "Markov" if isinstance(model, ibfem.MarkovChannel) else "mean field"
+        if not hasattr(built_in, model.name):
+            print(f"{file.name:24} loads, but NEURON cannot compile it")
+            continue
         try:
             found = error(model)
         except (ibfem.IbfemError, RuntimeError) as failure:

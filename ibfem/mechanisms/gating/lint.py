@@ -1,6 +1,7 @@
 """Signs that a sound Markov model is not the one its author meant."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -9,11 +10,13 @@ import numpy as np
 
 from ibfem.errors import IbfemError
 from ibfem.mechanisms.channel import ChannelModel, MarkovChannel
-from ibfem.mechanisms.conditions import Conditions
+from ibfem.mechanisms.conditions import Conditions, Step
+from ibfem.mechanisms.gating.integrated import live
 from ibfem.mechanisms.gating.master import Array
 from ibfem.mechanisms.gating.sampler import mean_level
 from ibfem.mechanisms.gating.scheme import Scheme
 from ibfem.mechanisms.gating.senses import REST, Sense, senses, with_amount
+from ibfem.mechanisms.mean_field import MeanFieldChannel
 
 LOOP_TOLERANCE = 1.05
 """Rates printed to two or three digits close a loop to within this factor."""
@@ -52,6 +55,30 @@ def likely_slips(model: ChannelModel) -> list[str]:
             model = model.model_copy(deep=True)
             read = senses(model, tuple(v + _CLEAR_MV for v in VOLTAGES_MV[::4]))
             found.extend(unit_slips(Scheme(model), spanning(read, _CLEAR_MV, -3), read))
+    return found
+
+
+def idle_without_law(model: ChannelModel) -> list[str]:
+    """The stated parameters that change the model's own current, and nothing of its gating."""
+    stated = {key: getattr(model, key) for key in sorted(model.model_fields_set)}
+    found = []
+    for key in stated:
+        with suppress(IbfemError), warnings.catch_warnings(action="ignore"):
+            other = type(model)(**{name: stated[name] for name in stated if name != key})
+            same = np.isclose(_response(model), _response(other), rtol=1e-7, atol=0).all(axis=0)
+            found += [key] if same[0] and not same[1] else []
+    return found
+
+
+def _response(model: ChannelModel) -> list[tuple[float, float]]:
+    """Levels and open currents through some steps in all that it senses."""
+    read = senses(model, (_CLEAR_MV,))
+    channel, found = live(model, "", 0, REST, isinstance(model, MarkovChannel)), []
+    trigger = model.trigger() if isinstance(model, MeanFieldChannel) else None
+    for k, mV in enumerate([-100.0, -60.0, -20.0, 40.0]):
+        at, step = spanning(read, mV + _CLEAR_MV, k + 1), Step(k, k + 1.0, k)
+        level = channel.advance(step, at, {trigger or "": [step.start_ms]})
+        found.append((level, sum(channel.open_current(at).values())))
     return found
 
 

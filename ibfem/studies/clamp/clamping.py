@@ -123,7 +123,8 @@ def clamp(
     steps = plan.timeline()
     steps.append(Step(plan.end_ms, plan.end_ms, len(steps)))  # only to read the final levels
     voltage_mV = np.array([plan.voltage_mV(step.start_ms) for step in steps])
-    read = senses(chosen, (float(voltage_mV.min()), float(voltage_mV.max())), law=True)
+    span_mV = float(voltage_mV.min()), float(voltage_mV.max())
+    gating, read = senses(chosen, span_mV), senses(chosen, span_mV, law=True)
     for place, name in plan.stated():
         if (place, name) not in read:
             reads = ", ".join(f"{p}['{n}']" for p, n in read) or "no concentration"
@@ -151,7 +152,7 @@ def clamp(
     }
     time_ms = np.array([step.start_ms for step in steps])
     return Clamped(
-        chosen, plan.at(0.0), time_ms, voltage_mV, records, expected, read, plan.before(), currents
+        chosen, plan.at(0.0), time_ms, voltage_mV, records, expected, gating, plan.before(), currents
     )
 
 

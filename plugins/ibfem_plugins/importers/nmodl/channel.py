@@ -80,15 +80,7 @@ class _Built:
         self.permeant: dict[str, float] = {}
         for pore in passing:
             self.permeant = pore.permeant | self.permeant
-        self.doubts = [
-            f"{name} is 0 mV, as in NEURON until a script sets it; set the key {name}"
-            for name in sorted(file.foreign)
-            if values[name] is None
-        ]
-        if not any(pore.size for pore in self.pores):
-            zeros = [name for name, key in file.keys.items() if key.default == 0 == values[name]]
-            self.doubts += [f"its current is 0; set one of {', '.join(zeros)}"] if zeros else []
-        self._file = file
+        self._doubt = not (dynamics.unset or any(pore.size for pore in self.pores))
         self.markov: Markov
         self.integrator: Integrator
 
@@ -101,9 +93,9 @@ class _Built:
         return self.markov.conducting
 
     def passed(self, currents: dict[str, float]) -> dict[str, float]:
-        """Doubts about the law are voiced only when it is used."""
-        while self.doubts:
-            warnings.warn(f"{self._file.path}: {self.doubts.pop(0)}", stacklevel=1)
+        if self._doubt:  # voiced only now, since another law may take this one's place
+            self._doubt, path = False, self.dynamics.file.path
+            warnings.warn(f"{path}: its current is always 0; set its conductance", stacklevel=1)
         return {ion: currents[ion] for ion in self.permeant}
 
 
@@ -159,6 +151,12 @@ class _Recipe:
                     f"with these keys {self.name} is no longer a Markov chain, as {error}; make "
                     f"them the defaults in {self.file.path}, to have it integrated in mean field"
                 ) from None
+        if unset := ", ".join(built.dynamics.unset):
+            warnings.warn(
+                f"{self.file.path} leaves {unset} to a script; 0 is taken, as in NEURON. To say "
+                "otherwise, set a key of that name",
+                stacklevel=1,
+            )
         return built
 
 

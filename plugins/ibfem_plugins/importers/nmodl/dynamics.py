@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ibfem_plugins.importers.nmodl import units
-from ibfem_plugins.importers.nmodl.graph import Formula, Graph
+from ibfem_plugins.importers.nmodl.graph import Formula, Graph, ancestry
 from ibfem_plugins.importers.nmodl.inputs import (
     CELSIUS,
     DT,
@@ -66,6 +66,8 @@ class Dynamics:
         self.reactions, self.conserved, self.sends = step.reactions, step.conserved, event.sends
         self.takes_events, self.first_sends = bool(self._receive), first.sends
         self.initial = first.values
+        self.unset = sorted(name for name in file.blank & self._tracer.read if keys[name] is None)
+        """Keys that it uses, and that neither the file nor the user gives a value."""
         self._prune()
         self._simplify()
         refuse_faults(self.initial[name] for name in self.names)
@@ -129,9 +131,9 @@ class Dynamics:
             self._follow(block.body, step)
         passed = dict(step.values)
         for solve in list(step.solves):
-            name = solve.block_name.text
-            if (block := self.file.callable.get(name)) is None:
+            if (name := solve.block_name.text) not in self.file.callable:
                 raise solve.error(f"there is no block {name} to SOLVE; check its name")
+            block = self.file.callable[name]
             if block.kind not in ("DerivativeBlock", "KineticBlock", "ProcedureBlock"):
                 raise solve.error(f"{name} must be a DERIVATIVE, KINETIC or PROCEDURE block")
             self._follow(block.body, step)
@@ -181,7 +183,7 @@ class Dynamics:
     def _simplify(self) -> None:
         """Take the limit of short steps, unless the file counts its steps."""
         before = dict(vars(self))
-        while found := self._follows_at_once():
+        while found := self._follows_at_once() or self._cached():
             self._replace(found)
         if self.updates and all(map(self._relaxes, self.updates)):
             stepped, self.updates = self.updates, {}
@@ -198,11 +200,19 @@ class Dynamics:
         for name, new in self.updates.items():
             if name in self.derivatives or variables(new) - self.derivatives.keys() - {name}:
                 continue
-            # Two ifs may cover every case between them, though neither has an else.
-            new = new.replacing({name: math.nan})
-            if name not in self.updates[name].leaves or not np.isnan(survey([new])).any():
-                return {name: new}
+            if name not in new.leaves or _always_set(name, new):
+                return {name: new.replacing({name: math.nan})}
         return {}
+
+    def _cached(self) -> Values:
+        """What is worked out anew only if celsius has changed, and so stays after one step."""
+        kept = {name for name in self.updates if name not in self.derivatives | self.on_event}
+        for _ in list(kept):
+            kept = {name for name in kept if self.updates[name].leaves <= kept | {CELSIUS}}
+        once = {name: self.updates[name].replacing(self.initial) for name in sorted(kept)}
+        twice = [self.updates[name].replacing(once) for name in once]
+        fixed = all(each.leaves <= {CELSIUS} for each in once.values())
+        return once if once and fixed and (survey([*once.values()]) == survey(twice)).all() else {}
 
     def _relaxes(self, name: str) -> bool:
         """Whether an update is a step of a linear equation, as m = m + (1 - exp(-dt / tau)) ..."""
@@ -212,3 +222,14 @@ class Dynamics:
         if any(variables(new.slope(other)) for other in variables(new)):
             return False
         return not (abs(survey([new], given={DT: 0.0}) - 0.3) > 1e-9).any()
+
+
+def _always_set(name: str, new: Formula) -> bool:
+    """Two ifs may cover every case between them, though neither has an else."""
+    keeping = [each for each in ancestry([new]) if name in each.leaves and each.parts]
+    tests = [each.parts[0] for each in keeping if each.op == "if"]
+    if len(tests) < len(keeping) or variables(*tests) or TIME in new.leaves:
+        return False
+    mV, mM = np.linspace(-499.9, 499.9, 501), [0.0, *np.geomspace(1e-6, 1e3, 40)]
+    kept, lost = (survey([new], mV, mM, {name: old}) for old in (1.0, 2.0))
+    return bool(np.array_equal(kept, lost, equal_nan=True))

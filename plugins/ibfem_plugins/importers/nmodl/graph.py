@@ -28,7 +28,7 @@ FUNCTIONS: dict[str, tuple[Any, Any]] = {  # for numbers, and for arrays
 }
 TWO_ARGUMENTS = {"atan2", "pow", "fmin", "fmax", "fmod"}
 _TESTS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-_OPERATIONS = FUNCTIONS | {
+_OPERATIONS: dict[str, tuple[Any, Any]] = FUNCTIONS | {
     "+": (operator.add, np.add),
     "-": (operator.sub, np.subtract),
     "*": (operator.mul, np.multiply),

@@ -77,6 +77,7 @@ class Integrator:
         self._changes = Evaluator([*changes.values(), *flat])
         timed = {TIME, DT} & {leaf for change in changes.values() for leaf in change.leaves}
         self._stepwise = bool(timed or dynamics.updates)
+        self._timed = any(TIME in f.leaves for f in [*changes.values(), *dynamics.updates.values()])
 
         self._ions = list(dict.fromkeys(ion for pore in pores for ion in pore.laws))
         self._currents = Evaluator(
@@ -109,16 +110,20 @@ class Integrator:
         return most or 1.0
 
     def at_rest(self, at: Conditions) -> State:
-        """Where its equations settle from INITIAL. If they never do, or count time, INITIAL."""
-        first = self._conserve(self._initial([0.0] * len(self._names), at), at)
-        if self._stepwise or not self._places:
+        """Where it settles from INITIAL. If it never does, or reads the clock, INITIAL itself."""
+        settled = first = self._conserve(self._initial([0.0] * len(self._names), at), at)
+        if self._timed:
             return first
         try:
-            settled = self._flow(first, _SETTLED_MS, at)
-            later = self._flow(settled, _SETTLED_MS, at)
+            for dt in np.geomspace(
+                NEURON_DT_MS, _SETTLED_MS, 100 if self._stepwise else 2
+            ).tolist():
+                settled = self._step(settled, 0.0, dt, at)
+            later = self._step(self._step(settled, 0.0, _SETTLED_MS, at), 0.0, NEURON_DT_MS, at)
         except ValueError:
             return first
-        return later if np.allclose(later, settled, rtol=1e-3, atol=1e-12) else first
+        still = np.allclose(later[1:], settled[1:], rtol=1e-3, atol=1e-12)
+        return [0.0, *later[1:]] if still and math.isfinite(sum(later)) else first
 
     def receive(self, state: State, at: Conditions, flag: float = 0.0) -> State:
         return self._conserve(self._receive(state, at, **{FLAG: flag}), at)
@@ -141,15 +146,17 @@ class Integrator:
         start_ms, span_ms = state[0], end_ms - state[0]
         count = math.ceil(span_ms / NEURON_DT_MS - 1e-9) if self._stepwise else int(span_ms > 0)
         for k in range(count):
-            dt = span_ms / count
-            flowed = self._flow([start_ms + (k + 0.5) * dt, *state[1:]], dt, at)
-            if self._update:
-                new = self._update([start_ms + (k + 1) * dt, *state[1:]], at, **{DT: dt})
-                for place in self._places:
-                    new[place] += flowed[place] - state[place]
-                flowed = new
-            state = flowed
+            state = self._step(state, start_ms + k * span_ms / count, span_ms / count, at)
         return [end_ms, *state[1:]]
+
+    def _step(self, state: State, start_ms: float, dt: float, at: Conditions) -> State:
+        flowed = self._flow([start_ms + dt / 2, *state[1:]], dt, at)
+        if not self._update:
+            return flowed
+        new = self._update([start_ms + dt, *state[1:]], at, **{DT: dt})
+        for place in self._places:
+            new[place] += flowed[place] - state[place]
+        return new
 
     def _flow(self, state: State, duration_ms: float, at: Conditions) -> State:
         """The exponential Rosenbrock-Euler method, which is exact for linear equations."""

@@ -22,7 +22,7 @@ class NoChainError(Exception):
 
 class Markov:
     """Each gate, and each set of states that reactions join, is a scheme. A current of m^3 needs
-    three instances of m's, and the level of a state is the chance that those drawn from it are open.
+    three instances of m's, and a state's level is the chance that three drawn from it are open.
     """
 
     def __init__(self, dynamics: Dynamics, pores: list[Pore]) -> None:

@@ -53,8 +53,8 @@ class Mechanism:
         self.pointers: dict[str, Node] = {}
         self.faults: dict[str, str] = {}
         """By variable or function, why the current must not depend on it."""
-        self.foreign: set[str] = set()
-        """The reversal potentials of ions that are not ours."""
+        self.blank: set[str] = set()
+        """The keys to which the file gives no value. NEURON makes them 0."""
         self.callable: dict[str, Node] = {}
         self.blocks: dict[str, list[Node]] = {}
         """By kind, those without a name."""
@@ -95,6 +95,7 @@ class Mechanism:
                 for each in block.statements:
                     names = self._add(each.name, each.value, each.unit)
                     self._parameters += names if block.kind == "ParamBlock" else []
+                    self.blank.update(names if each.value is None else ())
             case "AssignedBlock" | "StateBlock":
                 for each in block.definitions:
                     names = self._add(each.name, each.start, each.unit, each.length or 0)
@@ -164,11 +165,10 @@ class Mechanism:
                 self.keys |= {name: Key(None, "mV")} if name == f"e{ion}" else {}
             elif name == f"e{ion}":
                 self.keys[name] = Key(None, "mV")
-                self.foreign.add(name)
             elif name in places:
                 self.keys[name] = Key(1.0, "mM")  # as in NEURON
         for name in use.writelist + use.readlist:
-            self.values.setdefault(name.text, 0.0)
+            self.values[name.text] = 0.0
 
     def _find_keys(self, nodes: list[Node]) -> None:
         """PARAMETERs, and what is exposed to be set from outside since the file never sets it."""
@@ -179,6 +179,13 @@ class Mechanism:
         taken = {*GIVEN, *self.sensed, *self.pointers, *self.faults, *self.currents, *self.states}
         for name in *self._parameters, *unset:
             if name not in taken and name not in self.keys:
-                self.keys[name] = Key(self.values[name], units.spelled(self.units[name]))
+                default = (
+                    None
+                    if name in self.blank or name not in self._parameters
+                    else self.values[name]
+                )
+                self.keys[name] = Key(default, units.spelled(self.units[name]))
+        blank = {name for name, key in self.keys.items() if key.default is None}
+        self.blank = blank - written - self.sensed.keys()
         self.values |= dict.fromkeys(self.currents, 0.0)
         self.tabulates = any(node.kind == "TableStatement" for node in nodes)

@@ -178,7 +178,7 @@ def _times(one: Polynomial, other: Polynomial) -> Polynomial:
 
 
 def _most(gates: Formula, dynamics: Dynamics) -> float:
-    """A polynomial's value with all gates open and a scheme in its best state, if that is above 0."""
+    """A polynomial's value with all gates open and a scheme in its best state, unless that is 0."""
     if (terms := polynomial(gates)) is None:
         return 1.0
     reacting = {name for r in dynamics.reactions for name in r.left + r.right} & variables(gates)

@@ -49,6 +49,8 @@ class Trace:
 class Tracer:
     def __init__(self, mechanism: Mechanism, graph: Graph, keys: Mapping[str, Any]) -> None:
         self._file, self._graph, self._keys = mechanism, graph, keys
+        self.read: set[str] = set()
+        """Every variable that has been looked at."""
         self._numbers, self._work, self._depth = count(), 0, 0
         outside = (
             mechanism.verbatim[int(n.statement)] for n in mechanism.blocks.get("Verbatim", ())
@@ -93,7 +95,9 @@ class Tracer:
             case "BinaryExpression" if node.op == "=":
                 self._set(self._key(node.lhs, scope), self._value(node.rhs, scope), scope)
             case "FunctionCall":
-                self._value(node, scope)
+                result = self._value(node, scope)
+                if node.name.text not in self._file.callable:  # what it would set is not known
+                    inputs.refuse_faults([result])
             case "LocalListStatement":
                 for name in node.variables:
                     for each in self._elements(name):
@@ -203,6 +207,7 @@ class Tracer:
                 if key in self._in_c:
                     return self._fault(item, _in_c(f"{key} is defined by VERBATIM"))
                 if key in self._trace.values:
+                    self.read.add(key)
                     return self._trace.values[key]
                 return self._fault(item, f"{key} is not declared; add it to PARAMETER or ASSIGNED")
             case "UnaryExpression":
@@ -228,15 +233,13 @@ class Tracer:
         if name in _SILENT and not block:
             return graph.of(0)
         if not (block or name in FUNCTIONS or wanted > 1):
-            if name == "net_move":
-                raise call.error("net_move is not supported; write this model as a plugin")
-            return self._fault(call, f"the function {name} is not known; define it as a FUNCTION")
+            return self._fault(call, f"{name} is not supported; define it, or write a plugin")
         if len(given) != wanted:
             raise call.error(f"{name} takes {wanted} arguments, not {len(given)}; correct the call")
         if block:
             return self._invoke(block, given, call)
         if name == "nrn_ghk":
-            return _ghk(*given, self._trace.values["celsius"])
+            return _ghk(*given, celsius=self._trace.values["celsius"])
         if name == "net_send":
             reached = graph.make("if", self._trace.values[scope[_LEFT]], 0, self._reached)
             self._trace.sends.append((reached, given[0], given[1]))
