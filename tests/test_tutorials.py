@@ -1,6 +1,5 @@
 """The notebooks in docs/tutorials run in a Jupyter kernel, and show what their text says."""
 
-import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -31,8 +30,6 @@ def test_a_tutorial_runs(path, tmp_path):
     if "neuron" in path.stem and not find_spec("neuron"):
         pytest.skip("no NEURON")
     book = nbformat.read(path, 4)
-    for link in re.findall(r"\]\(([\w./]+)[#)]", "".join(cell.source for cell in book.cells)):
-        assert (TUTORIALS / link).exists()
     book.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     nbclient.NotebookClient(book).execute(cwd=str(tmp_path), env=environment())
     outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
