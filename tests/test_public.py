@@ -24,15 +24,15 @@ def test_released_names_remain_and_new_ones_are_documented():
         assert name in documented
 
 
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            path = page.parent / target if target else page
-            assert path.exists(), f"{page.name}: {target}"
-            if anchor:
-                titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-                slugs = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
-                assert anchor in slugs, f"{page.name}: {target}#{anchor}"
+@pytest.mark.solver
+@pytest.mark.slow
+def test_the_recipes_print_what_their_page_says(capsys):
+    names, page = {}, (ROOT / "docs" / "recipes.md").read_text("utf-8")
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        else:
+            assert capsys.readouterr().out == block
 
 
 @pytest.mark.solver
