@@ -94,6 +94,8 @@ def memory_bytes(grid: Grid, network: Network, solver: Solver) -> int:
 
 THIN_WHOLE_BYTES = 250
 """For each node, in every rank: the description of the whole cut shape."""
+MARKER_BYTES = 155
+"""For each marker on a membrane, in every rank."""
 THIN_CUTTING_BYTES = 800
 """For each node, in rank 0, while it cuts and meshes the shape."""
 
@@ -101,7 +103,8 @@ THIN_CUTTING_BYTES = 800
 def thin_memory_bytes(nodes: float, network: Network, solver: Solver) -> int:
     """At the peak, on one rank; fitted to the runs in docs/performance.md."""
     mobile = sum(s.diffusion_um2_per_ms > 0 for s in network.solutes)
-    per_node = THIN_WHOLE_BYTES + 700 + 130 * len(network.solutes) + 30 * mobile
+    per_node = THIN_WHOLE_BYTES + 480 + 120 * len(network.solutes) + 30 * mobile
+    per_node += 45 * len(network.reactions)
     if solver.preset == "direct":
         per_node += (mobile + 2) * 130 * nodes ** (1 / 3)
     elif solver.preset != "auto" or solver.petsc_options:

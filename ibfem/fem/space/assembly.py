@@ -44,6 +44,7 @@ class Assembler(ABC):
     volumes: np.ndarray
     dielectric: np.ndarray
     """The weights of the Poisson operator."""
+    has_barriers = True
 
     @abstractmethod
     def edges(self) -> Edges:

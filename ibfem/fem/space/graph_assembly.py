@@ -13,6 +13,8 @@ class GraphAssembler(Assembler):
     `permittivity` is each edge's, times its aperture.
     """
 
+    has_barriers = False
+
     def __init__(
         self,
         graph: Graph,
