@@ -29,9 +29,9 @@ def shares(cells: CutCells, membrane: int, body: Body, region: str) -> tuple[Arr
     border = _border(cells, volume, area)
     nodes, pieces = np.flatnonzero(border), np.flatnonzero(border[patches.node])
     if len(nodes):
-        planes = _walls(cells)
-        for batch in np.array_split(nodes, len(nodes) // _AT_ONCE + 1):
-            volume[batch] = _of_volume(cells, planes, batch, contains)
+        planes = _walls(cells, nodes, pieces)
+        for batch in np.array_split(np.arange(len(nodes)), len(nodes) // _AT_ONCE + 1):
+            volume[nodes[batch]] = _of_volume(cells, planes[:, batch], nodes[batch], contains)
         for batch in np.array_split(pieces, len(pieces) // _AT_ONCE + 1):
             area[batch] = _of_area(cells, batch, contains)
     area *= patches.area * (patches.end == MEMBRANE)
@@ -49,23 +49,21 @@ def _border(cells: CutCells, node_is_in: Array, patch_is_in: Array) -> Array:
     return border
 
 
-def _walls(cells: CutCells) -> tuple[Array, Array]:
-    """A point and a normal for each node: the plane that stands for its surface, if it has any."""
-    patches, count = cells.patches, cells.nodes
-    area = np.maximum(np.bincount(patches.node, patches.area, count), 1e-300)[:, None]
+def _walls(cells: CutCells, nodes: Array, pieces: Array) -> Array:
+    """A point and a normal for each node: the plane that stands for its pieces, if it has any."""
+    patches, count = cells.patches, len(nodes)
+    own, area = np.searchsorted(nodes, patches.node[pieces]), patches.area[pieces]
+    share = (area / np.maximum(np.bincount(own, area, count), 1e-300)[own])[:, None]
     point, normal = (
-        sum_by(patches.node, patches.area[:, None] * each, count) / area
-        for each in (patches.centroid_um, patches.normal)
+        sum_by(own, share * each[pieces], count) for each in (patches.centroid_um, patches.normal)
     )
-    return point, normal * (dot(normal, normal) > 0.25)[:, None]
+    return np.array([point, normal * (dot(normal, normal) > 0.25)[:, None]])
 
 
-def _of_volume(
-    cells: CutCells, walls: tuple[Array, Array], nodes: Array, contains: Contains
-) -> Array:
+def _of_volume(cells: CutCells, walls: Array, nodes: Array, contains: Contains) -> Array:
     offsets = _SAMPLES[:, : cells.grid.dimension] * cells.widths_um(nodes)[:, None]
     points = cells.positions_um(nodes)[:, None] + offsets
-    point, normal = (each[nodes, None] for each in walls)
+    point, normal = walls[:, :, None]
     within = dot(points - point, normal) <= 0
     sliver = ~within.any(axis=1)
     points[sliver, 0], within[sliver, 0] = cells.centroid_um[nodes[sliver]], True
