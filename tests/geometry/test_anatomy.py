@@ -129,6 +129,10 @@ def test_the_user_overrules_the_base_and_the_neck():
     short = find(body, Landmarks(neck=[at(0.15), at(0.35)]))
     assert short.facts()["spines"]["spine"]["neck_length_um"] == pytest.approx(0.2, abs=0.015)
     assert volume(short, "neck") == pytest.approx(pi / 4 * NECK**2 * 0.2, rel=0.15)
+    for region, top in ("base", True), ("head", False):  # either turns it upside down
+        middle = turn.apply((0, 0, 1 if top else 0))
+        body.regions = {region: lambda at, middle=middle: np.linalg.norm(at - middle, axis=1) < 0.1}
+        assert place(find(body, Landmarks()), "base", turn)[2] > 0.8
     with pytest.raises(InputError, match="anatomy.base: .* far from the shape"):
         find(body, Landmarks(base=at(3)))
     with pytest.raises(InputError, match="keep one kind"):

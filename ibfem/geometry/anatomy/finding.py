@@ -82,13 +82,18 @@ def find(body: Body, stated: Landmarks) -> Anatomy:
                 solid, True, spines, named, _dendrite_regions(solid, spines), bool(shaft)
             )
 
+    base = base or _middle_of(body, "base")
     if base:
         cap = _cap_near(solid, solid.node_near(base[0]), rims + caps.cut_faces(solid), caps.cap_at)
         spine = _spine_on(solid, cap)
     elif rims:
         cap, spine = rims[0], _spine_on(solid, rims[0])
+    elif neck or (head := _middle_of(body, "head")):
+        tip = _below(solid, neck) if neck else caps.remotest(solid, solid.node_near(head[0]))
+        cap = _cap_near(solid, tip, caps.cut_faces(solid), caps.cap_at)
+        spine = _spine_on(solid, cap)
     else:
-        cap, spine = _closed_spine(solid, neck)
+        cap, spine = _closed_spine(solid)
     if neck:
         foot, chin = sorted(spine.sections.level_near(point) for point in neck)
         if foot == chin:
@@ -106,6 +111,19 @@ def _places(body: Body, stated: Landmarks, key: str) -> list[Array]:
                 f"{body.span()}; use the file's coordinates"
             )
     return list(body.frame.in_box(points))
+
+
+def _middle_of(body: Body, region: str) -> list[Array]:
+    """Of the membrane in a region that the user or the file has named, if it has any."""
+    position, area = body.markers.position_um, body.markers.measure
+    within = body.regions[region](position) if region in body.regions else np.zeros(0, bool)
+    return [np.average(position, 0, area * within)] if within.any() and not within.all() else []
+
+
+def _below(solid: Solid, neck: list[Array]) -> int:
+    """The furthest node beyond the first end of a neck."""
+    foot, chin = (solid.distance(solid.node_near(point)) for point in neck)
+    return int(np.where(solid.joined & (foot < chin), chin, 0).argmax())
 
 
 def _shaft_ends(solid: Solid, rims: list[Array]) -> list[int]:
@@ -134,14 +152,9 @@ def _spine_on(solid: Solid, cap: Array) -> Spine:
     return divided(Sections(solid, nodes, solid.volume[nodes], ground, cap))
 
 
-def _closed_spine(solid: Solid, neck: list[Array]) -> tuple[Array, Spine]:
+def _closed_spine(solid: Solid) -> tuple[Array, Spine]:
     """Its base is a cut face, or else the end of its stalk, or else its flattest side."""
     faces = caps.cut_faces(solid)
-    if neck:  # the first of its ends is towards the base
-        foot, chin = (solid.distance(solid.node_near(point)) for point in neck)
-        tip = int(np.where(solid.joined & (foot < chin), chin, 0).argmax())
-        cap = _cap_near(solid, tip, faces, caps.cap_at)
-        return cap, _spine_on(solid, cap)
     on_faces = [(cap, _spine_on(solid, cap)) for cap in faces[:3]]
     for cap, spine in on_faces:
         if spine.has_neck:

@@ -18,10 +18,10 @@ _PART = re.compile(r"head|neck|base|dendrite|(spine\d+)(_head|_neck)?")
 _FLAT = "the anatomy of a shape is found in 3D only; in 2D, state your own `regions`"
 
 
-def imply(body: Body, stated: Landmarks | None, is_tagged: bool) -> None:
+def imply(body: Body, stated: Landmarks | None, own: set[str]) -> None:
     """Let a body find its parts when one is named, or now if anything is stated of them.
 
-    Regions that its file has tagged are the user's own, and keep their names.
+    The regions in `own` stay as they are.
     """
     if body.dimension == 2:
         if stated:
@@ -31,10 +31,9 @@ def imply(body: Body, stated: Landmarks | None, is_tagged: bool) -> None:
     body.anatomy = anatomy = cache(partial(find, body, stated or Landmarks()))
     body.implied = lambda name: _implied(anatomy(), name) if _PART.fullmatch(name) else {}
     if stated:
-        found = anatomy().regions
-        body.regions = (
-            found | body.regions if is_tagged and not stated.neck else body.regions | found
-        )
+        if stated.neck and "neck" in own:
+            raise InputError("anatomy.neck and the region 'neck' both say where it is; keep one")
+        body.regions |= {name: each for name, each in anatomy().regions.items() if name not in own}
 
 
 def _refuse_flat(name: str) -> dict[str, Contains]:
@@ -77,14 +76,14 @@ def with_ends(body: Body, names: Sequence[str]) -> Body:
         if len(body.end_names) == 1 and list(names) == ["base"]:
             body.end_names = ["base"]
         return body
-    if body.anatomy is None:
-        return body
-    found = body.anatomy().ends
+    assert body.anatomy
+    anatomy = body.anatomy()
+    found = anatomy.ends
     # A name that is not found may yet pick an end by a point near it.
     caps = {n: found[n] for n in found if n in names} if set() < set(names) <= set(found) else found
     end = np.select(list(caps.values()), range(len(caps)), MEMBRANE)
     new = remade(body, body.points_um, body.cells, end, list(caps))
-    solid, key = body.anatomy().solid, "shaft" if body.anatomy().is_dendrite else "base"
+    solid, key = anatomy.solid, "shaft" if anatomy.is_dendrite else "base"
     places = [
         np.average(solid.middles[cap], 0, length(solid.facing[cap])) * solid.scale
         for cap in caps.values()
@@ -93,7 +92,7 @@ def with_ends(body: Body, names: Sequence[str]) -> Body:
         f"'{name}' at {spell(body.frame.stated(place).round(3))} um"
         for name, place in zip(caps, places, strict=True)
     )
-    if not body.anatomy().is_stated:
+    if not anatomy.is_stated:
         new.warnings.append(
             f"the closed shape is opened as {said}; anatomy.{key} chooses the place"
         )

@@ -122,9 +122,16 @@ class Dendrite(Shape):
     def _body(self, dimension: int, width_um: float, period_um: float) -> Body:
         points, cells, axis = self._united(dimension)
         refuse_huge(np.ptp(points, axis=0), width_um)
+        body: Body
         if dimension == 2:
-            return self._with_parts(Curve(rounded(points, width_um), width_um), axis)
-        return self._with_parts(Surface(points, cells, width_um), axis)
+            body = self._with_parts(Curve(rounded(points, width_um), width_um), axis)
+        else:
+            body = self._with_parts(Surface(points, cells, width_um), axis)
+        # A barrier fills a psd, which is no news to one who never names it.
+        shallow = {n: body.regions.pop(n) for n in list(body.regions) if n.endswith("_psd")}
+        wholes = body.implied
+        body.implied = lambda name: {name: shallow[name]} if name in shallow else wholes(name)
+        return body
 
     def _exact(self, dimension: int, ends: Ends) -> Body:
         points, cells, axis = self._united(dimension)

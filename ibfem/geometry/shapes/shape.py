@@ -1,6 +1,6 @@
 """What every shape has: a centre, and regions that the user names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -112,6 +112,8 @@ class Landmarks(Settings):
 
 
 def _asked(value: Any) -> Any:
+    if not isinstance(value, bool | Mapping | Landmarks | None):
+        raise InputError(f'is true, or a table such as {{ kind = "spine" }}, not {value!r}')
     return {} if value is True else None if value is False else value
 
 
@@ -143,7 +145,7 @@ class Shape(Settings):
         """Make the markers. `period_um` is the box's size along z, for shapes that span it."""
         if self.cuts:
             raise InputError('cuts make open ends, which need membrane.model = "thin"')
-        return self._with_regions(self._with_anatomy(self._body(dimension, width_um, period_um)))
+        return self._with_anatomy(self._with_regions(self._body(dimension, width_um, period_um)))
 
     def exact(self, dimension: int, ends: Ends = None, open_up: bool = False) -> Body:
         """The shape as it is, for a thin membrane: closed, with its open ends capped and marked.
@@ -155,10 +157,8 @@ class Shape(Settings):
         own = [name for name in ends or () if name not in (self.cuts or ())]
         body = self._exact(dimension, own or (None if ends else ends))
         refuse_unlikely(body.high_um - body.low_um)
-        body = self._with_anatomy(self._with_cuts(body))
-        if open_up and ends is not None and body.anatomy:
-            body = with_ends(body, ends)
-        return self._with_regions(body)
+        body = self._with_anatomy(self._with_regions(self._with_cuts(body)))
+        return with_ends(body, ends) if open_up and ends is not None and body.anatomy else body
 
     def _with_cuts(self, body: Body) -> Body:
         from ibfem.geometry.anatomy.planes import trimmed
@@ -187,7 +187,9 @@ class Shape(Settings):
         from ibfem.geometry.anatomy.naming import imply
 
         if path := getattr(self, "path", None):
-            imply(body, self.anatomy, is_tagged=is_surface(path))
+            # A mesh's regions are all the user's. A half-profile has guessed some itself.
+            own = body.regions if is_surface(path) else map(str.lower, self.regions)
+            imply(body, self.anatomy, set(own))
         elif self.anatomy:
             raise InputError("anatomy is for a shape from a file; a built-in one knows its parts")
         return body
