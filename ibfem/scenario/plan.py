@@ -66,7 +66,9 @@ class Plan:
         if self.thin:
             nodes = self.thin.cells.nodes
             self.memory_bytes = estimates.thin_memory_bytes(nodes, self.network, scenario.solver)
-            self.whole_bytes = estimates.THIN_WHOLE_BYTES * nodes
+            surfaces = estimates.MARKER_BYTES * sum(len(b.markers.measure) for b in self.bodies)
+            self.memory_bytes += surfaces
+            self.whole_bytes = surfaces + estimates.THIN_WHOLE_BYTES * nodes
             if injects:
                 thin_carriers.check(self, self.thin)
         else:
