@@ -179,3 +179,8 @@ def test_a_missing_extra_is_named(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(InstallError, match=r"\[sbml\]"):
         load(DIMER)
+
+
+def test_an_empty_file_is_refused(load):
+    with pytest.raises(InputError, match="has no species"):
+        load("")

@@ -83,6 +83,7 @@ class Contents:
             scale = self._units.scale("substance", species.getSubstanceUnits(), species)
             scale /= self._units.scale(extent, part.getUnits(), part)
             scale *= AVOGADRO if place.is_membrane else _UM_PER_MOL_PER_UM3
+        scale = float(f"{scale:.14g}")  # 1 uM is not 0.9999999999999999
         held = species.getBoundaryCondition() or species.getConstant()
         return Species(
             table.species.get(name, name), place, scale, held and name not in table.species

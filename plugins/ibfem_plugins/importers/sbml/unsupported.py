@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+from ibfem import InputError
 from ibfem_plugins.importers.sbml.document import Document
 
 
@@ -32,6 +33,8 @@ def refuse(document: Document) -> None:
                 f"fast reactions are not supported{_named(reaction)}; give it finite rates, "
                 "which may be as high as you like",
             )
+    if not model.getNumSpecies():
+        raise InputError(f"{document.path} has no species, so nothing reacts; export it again")
     for constraint in list(model.getListOfConstraints())[:1]:
         warnings.warn(f"{document.where(constraint)}: constraints are not checked", stacklevel=1)
 
