@@ -130,3 +130,39 @@ def test_charge_that_enters_is_on_the_membrane_or_has_left_by_the_ends(serial):
     rise_mV = serial.field("potential_mV", 0.25) + 70
     stored_fC = 0.01 * serial.geometry.cytoplasm.area_um2 @ rise_mV
     assert -0.025 * currents[1:11].to_numpy().sum() == pytest.approx(stored_fC, rel=1e-4)
+
+
+@pytest.mark.mpi
+def test_no_rank_takes_a_whole_field_to_store_or_to_resume(serial, run, tmp_path):
+    """A run of one rank goes on with two, only the first of which cuts the shape."""
+    short = run(scenario_of(serial, {"time.end": "0.45 ms"}))
+    script = f"""
+import ibfem, numpy as np
+from mpi4py import MPI
+from ibfem.fem.space import distributed, partition
+from ibfem.results import checkpoint, frames, pieces
+from ibfem.scenario.thin import grid
+
+def small(real):
+    def guarded(self, numbers):
+        assert len(numbers) <= (100 if real.__name__ == "owned_among" else 0.75 * self.shape[0])
+        return real(self, numbers)
+    return guarded
+
+pieces.PIECE = frames.PIECE = 100
+distributed.Distributed.owned_among = small(distributed.Distributed.owned_among)
+checkpoint.Stored.take = small(checkpoint.Stored.take)
+del partition.Partition.gather
+if MPI.COMM_WORLD.rank:
+    grid.cut_cells = lambda plan: 1 / 0
+ibfem.simulate("{serial.folder.parent / "s.toml"}", "{short.folder}", resume=True)
+"""
+    cli("-m", "mpi4py", "-c", script, ranks=2, module=False, cwd=tmp_path)
+    resumed = ibfem.load_run(short.folder)
+    assert_alike(serial, resumed)
+    np.testing.assert_allclose(resumed.field("Ca_mM", 0.5), serial.field("Ca_mM", 0.5), rtol=0.01)
+    with (
+        np.load(short.folder / "checkpoint.npz") as two,
+        np.load(serial.folder / "checkpoint.npz") as one,
+    ):
+        np.testing.assert_allclose(two["arr_0"], one["arr_0"], rtol=0.01)

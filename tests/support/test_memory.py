@@ -56,6 +56,7 @@ def test_a_cgroup_gives_its_limit_less_what_it_cannot_reclaim(system, files):
     assert "cgroup" in memory.shortage(3.1 * GB)
     assert memory.shortage(2.9 * GB, ranks=4, ranks_here=4)
     assert memory.shortage(8 * GB, ranks=4, ranks_here=1) is None
+    assert memory.shortage(8 * GB, ranks=4, ranks_here=1, whole_bytes=2 * GB)
 
 
 @pytest.mark.parametrize(
