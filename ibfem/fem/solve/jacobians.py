@@ -54,6 +54,7 @@ class Jacobians:
         self.boltzmann = np.ones_like(e.c)
         """exp(-U) of each mobile solute. Its unknown is c over this, which makes it symmetric."""
         self.closed_slopes: list[Slope] = []
+        self._diffusivities: dict[int, np.ndarray] = {}
         self.refreshes = 0
         self._widest = e.partition.max(e.assembler.apertures(0).max())[0]
 
@@ -93,13 +94,15 @@ class Jacobians:
 
     def _directions(self, sources: Sequence[Source]) -> list[coupling.Direction]:
         every: coupling.Entries = {}
-        self.closed_slopes = []
+        self.closed_slopes, self._diffusivities = [], {}
         for source in sources:
             source.update()
             for slope in source.slopes():
                 key = slope.made, slope.by
                 every[key] = every.get(key, 0.0) + self.dt * slope.values
                 self.closed_slopes += [slope] * slope.closed
+            for i, more in source.diffusivities():
+                self._diffusivities[i] = self._diffusivities.get(i, 0.0) + more
         return coupling.directions(self._electrolyte, every)
 
     def _correction(self, direction: coupling.Direction, held: np.ndarray) -> Correction:
@@ -128,4 +131,6 @@ class Jacobians:
     def _transport(self, i: int, out: np.ndarray) -> np.ndarray:
         e = self._electrolyte
         e.assembler.slotboom_weights(self.dt * e.diffusion[i], e.solute(i), self.boltzmann[i], out)
+        if i in self._diffusivities:
+            out *= 1 + np.sqrt(e.assembler.edge_products(self._diffusivities[i])) / e.diffusion[i]
         return out
