@@ -4,13 +4,15 @@ Within a barrier a solute reacts by its activity c exp(barrier), and the rate is
 sealed solute is. So a barrier's flank shifts no equilibrium.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ibfem.fem.chemistry.places import Places
-from ibfem.fem.kernels import ffi, pointer
+from ibfem.fem.kernels import pointer
+from ibfem.fem.space.electrolyte import Electrolyte
 from ibfem.scenario.chemistry.solutes import Process
 from ibfem.scenario.chemistry.spaces import Place
 from ibfem.scenario.network import Network
@@ -81,9 +83,8 @@ class MassAction:
 
     def __init__(self, process: Process, places: Places, weights: Weights, bath_mM: np.ndarray):
         self.process, self._electrolyte, self._bath_mM = process, places.electrolyte, bath_mM
-        self._factors = [i for i, power in process.orders.items() for _ in range(int(power))]
-        self._weight = weights.of(process)
-        self._rest = [pointer(self._weight), ffi.NULL, ffi.NULL]
+        self.factors = [i for i, power in process.orders.items() for _ in range(int(power))]
+        self.weight = weights.of(process)
 
     @staticmethod
     def suits(process: Process) -> bool:
@@ -99,11 +100,13 @@ class MassAction:
     def add(self, out: np.ndarray, near: float, far: float = 0.0) -> None:
         """out += near * the turns a volume. The caller sees to the bath."""
         if near:
-            e = self._electrolyte
-            arrays = [e.solute(i).pointers[-1] for i in self._factors] + self._rest
-            e.partition.lib.add_product(
-                len(out), near * self._constant(), *arrays[:3], pointer(out)
-            )
+            add = self._electrolyte.partition.lib.add_product
+            add(len(out), near * self._constant(), *self.pointers(), pointer(out))
+
+    def pointers(self) -> list[Any]:
+        """To its three factors in the present state, of which some may be missing."""
+        arrays = [*(self._electrolyte.state[i] for i in self.factors), self.weight, None]
+        return [pointer(array) for array in arrays[:3]]
 
     def total(self) -> float:
         """This rank's turns."""
@@ -113,10 +116,32 @@ class MassAction:
 
     def derivatives(self) -> Iterator[Derivative]:
         e = self._electrolyte
-        weight = np.ones(e.partition.size) if self._weight is None else self._weight
-        for n, i in enumerate(self._factors):
-            other = e.state[self._factors[1 - n]] if len(self._factors) > 1 else 1.0
+        weight = np.ones(e.partition.size) if self.weight is None else self.weight
+        for n, i in enumerate(self.factors):
+            other = e.state[self.factors[1 - n]] if len(self.factors) > 1 else 1.0
             yield False, i, self._constant() * weight * other
+
+
+class Products:
+    """By solute, all that mass action with fixed constants makes of it, with like terms joined."""
+
+    def __init__(self, electrolyte: Electrolyte) -> None:
+        self._electrolyte = electrolyte
+        self._terms: dict[int, dict[tuple[int, ...], list[Any]]] = defaultdict(dict)
+        self._calls: dict[tuple[int, int], list[tuple[Any, ...]]] = {}
+
+    def include(self, i: int, term: MassAction, count: float) -> None:
+        if count:
+            key = id(term.weight), *sorted(term.factors)
+            self._terms[i].setdefault(key, [0.0, term])[0] += count * term.process.constant
+
+    def add(self, i: int, out: np.ndarray, factor: float) -> None:
+        e = self._electrolyte
+        if (key := (id(e.state), i)) not in self._calls:  # the pointers keep that array alive
+            self._calls[key] = [(k, *term.pointers()) for k, term in self._terms[i].values()]
+        add, size, to = e.partition.lib.add_product, len(out), pointer(out)
+        for constant, a, b, c in self._calls[key]:
+            add(size, factor * constant, a, b, c, to)
 
 
 class Pointwise:

@@ -50,9 +50,9 @@ def is_abrupt(before: Stimulation, after: Stimulation) -> bool:
 class Foresight:
     """`take` gives the membrane other levels and another stimulation."""
 
-    levels_only = False
-
-    def __init__(self, plan: Plan, membrane: Membrane, take: Callable[..., object]) -> None:
+    def __init__(
+        self, plan: Plan, membrane: Membrane, take: Callable[[list[float], Stimulation], object]
+    ) -> None:
         time, count = plan.scenario.time, len(plan.channels)
         self._take, self._dt, self._count = take, float(time.step), count
         self._inputs = count + 1 + (len(plan.thin.parts) + len(plan.thin.ends) if plan.thin else 1)
@@ -149,8 +149,7 @@ class Foresight:
 
     def _give(self, inputs: np.ndarray) -> None:
         levels, voltages = inputs[: self._count].tolist(), inputs[self._count :].tolist()
-        rest = [] if self.levels_only else [_driving(self._stimulation, voltages)]
-        self._take(levels, *rest)
+        self._take(levels, _driving(self._stimulation, voltages))
 
     def pass_step(self) -> None:
         """One more of the long step's steps has gone by."""

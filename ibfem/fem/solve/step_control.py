@@ -1,7 +1,6 @@
 """Steps whose length follows their error: long over quiet stretches, and short on request."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -75,10 +74,10 @@ class StepControl:
         self.memory = self._memory_before
         self.interrupt()
 
-    def advance(self, levels: list[float], stimulation: Any, electrodes: Any = None) -> int:
+    def advance(
+        self, levels: list[float], stimulation: Stimulation, electrodes: Sequence[Electrode]
+    ) -> int:
         """One step, whose inputs the membrane has taken. Returns how many attempts failed."""
-        if electrodes is None:
-            stimulation, electrodes, self.foresight.levels_only = Stimulation(), stimulation, True
         stepper, e, failures = self._stepper, self._stepper.electrolyte, 0
         self._memory_before = self.memory.copy()
         if (bearable := self.foresight.follow(levels, stimulation)) is not None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ibfem.fem.chemistry.places import Places
-from ibfem.fem.chemistry.turns import MassAction, Pointwise, Weights
+from ibfem.fem.chemistry.turns import MassAction, Pointwise, Products, Weights
 from ibfem.fem.sources.source import Rates, Slope, Source
 from ibfem.scenario.chemistry.spaces import STIRRED
 from ibfem.scenario.network import Network
@@ -23,6 +23,7 @@ class Reactions(Source):
         self._weights = Weights(network, places)
         self._terms: list[Term] = []
         self._making: dict[int, list[tuple[Term, float, float]]] = {}
+        self._products = Products(places.electrolyte)
         for process in network.reactions:
             beyond = process.change_beyond or process.orders_beyond
             if MassAction.suits(process) and not (beyond and places.crossings(process.place)):
@@ -32,7 +33,11 @@ class Reactions(Source):
             self._terms.append(term)
             for i in process.net_change:
                 counts = process.change.get(i, 0), process.change_beyond.get(i, 0)
-                self._making.setdefault(i, []).extend([(term, *counts)] * any(counts))
+                making = self._making.setdefault(i, [])
+                if isinstance(term, MassAction) and not process.orders_beyond:
+                    self._products.include(i, term, counts[0])
+                elif any(counts):
+                    making.append((term, *counts))
         self.solutes = self._making.keys()
         self._pointwise = [term for term in self._terms if isinstance(term, Pointwise)]
         self._crossing = [term for term in self._terms if term.process.change_beyond]
@@ -64,6 +69,7 @@ class Reactions(Source):
             e.partition.sum(self._pumped)
 
     def add_gain(self, i: int, out: np.ndarray, factor: float) -> None:
+        self._products.add(i, out, factor)
         for term, near, far in self._making[i]:
             term.add(out, factor * near, factor * far)
         if self._bath and self._pumped[i]:
@@ -92,9 +98,6 @@ class Reactions(Source):
     def rates(self) -> Rates:
         stirred = self._network.spaces.bath == STIRRED
         return {"pumped": self._pumped} | ({"supplied": -self._pumped} if stirred else {})
-
-    def derived_uM(self, time_ms: float) -> list[float]:
-        return [0.0] * len(self._network.derived)
 
     def fault(self, dt: float) -> str | None:
         """After a step has failed: the rate law that is to blame, if one is."""
