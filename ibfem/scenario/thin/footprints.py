@@ -38,7 +38,7 @@ def of_channels(plan: "Plan", cells: CutCells) -> dict[int, Sides]:
         beyond = _kernels(cells, outside, list(sites.values()))
         for k, near in zip(sites, _kernels(cells, inside, list(sites.values())), strict=True):
             far = None if outside == STIRRED else next(beyond)
-            found[k] = near, far, far and _linked(cells, near, far)
+            found[k] = near, far, _linked(cells, near, far) if far else None
     return found
 
 

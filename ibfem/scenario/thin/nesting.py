@@ -123,7 +123,9 @@ def _in_frame_of(host: Body, shape: Shape, ends: list[str] | None) -> Body:
         centre = frame.in_box(coordinates("centre", (*shape.centre, *level), len(frame.origin_um)))
     elif is_file:
         middle = shape.model_copy(update=changes).exact(dimension, ends).frame.origin_um
-        centre = frame.in_box(coordinates("the file's points", middle, len(frame.origin_um)))
+        centre = frame.in_box(
+            coordinates("the file's points", middle.tolist(), len(frame.origin_um))
+        )
     else:
         centre = (host.low_um + host.high_um) / 2
     body = shape.model_copy(update=changes | {"centre": tuple(centre.tolist())}).exact(

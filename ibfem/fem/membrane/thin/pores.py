@@ -32,7 +32,7 @@ def by_pore(
     """
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     order = np.argsort(wanted)
-    for k in np.flatnonzero(strengths):
+    for k in np.flatnonzero(strengths).tolist():
         here = places[k] >= 0
         rows.append(order[np.searchsorted(wanted, places[k][here], sorter=order)])
         columns.append(np.full(len(rows[-1]), k))
