@@ -22,6 +22,7 @@ HEADINGS = {
     "reading": "Readings",
     "importer": "Importers",
 }
+_NOUNS = {"reactions": "reaction model"}
 
 
 def plugins(
@@ -83,7 +84,11 @@ def _facts(entry: "Entry") -> dict[str, Any]:
 
 
 def _summary(each: dict[str, Any]) -> str:
-    files = f"A {each['makes']} from {', '.join(each['suffixes'])}. " if "makes" in each else ""
+    files = (
+        f"A {_NOUNS.get(each['makes'], each['makes'])} from {', '.join(each['suffixes'])}. "
+        if "makes" in each
+        else ""
+    )
     return f"{files}{each['summary']}"
 
 
@@ -99,8 +104,9 @@ def _print_list(entries: list[dict[str, Any]]) -> None:
 
 def _print_details(entries: list[dict[str, Any]]) -> None:
     for each in entries:
+        noun = _NOUNS.get(each["kind"], each["kind"])
         article = "an" if each["kind"] == "importer" else "a"
-        print(f"{each['name']}: {article} {each['kind']} from {each['from']}")
+        print(f"{each['name']}: {article} {noun} from {each['from']}")
         lines = [_summary(each), each["source"] and f"Source: {each['source']}"]
         lines += [f"{key}: {'optional' if v == 'None' else v}" for key, v in each["keys"].items()]
         for line in filter(None, lines):

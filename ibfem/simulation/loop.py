@@ -31,15 +31,11 @@ class TimeLoop:
         self.channels.start(self.readings)
         self.forecast = forecast(plan, self.readings)
         self.columns = ["time_ms", *self.fields.columns, *self.channels.columns]
-        self.steps_done = 0
+        self.steps_done, self.time_ms = 0, 0.0
         self.seconds_stepping = 0.0
         self._before: tuple[Readings, list[float], list[Any]] | None = None
         """While a step is under way: the readings, the levels and the stimuli's states."""
         self._solved = False
-
-    @property
-    def time_ms(self) -> float:
-        return self.plan.step(self.steps_done).start_ms
 
     def begin(self, drives: Sequence[Drive] = ()) -> Readings:
         """Solve the next step, with `drives` beside the stimuli. Cancel it if that raises."""
@@ -96,7 +92,7 @@ class TimeLoop:
         events = self.channels.accept(step)
         self.forecast.observe(self.readings, self.stimulation)
         before, self._before, self._solved = self._before[0], None, False
-        self.steps_done += 1
+        self.steps_done, self.time_ms = step.index + 1, step.end_ms
         if step.index == 0:
             recorder.row([0.0, *before.traces, *levels])
         for event in events:
@@ -133,6 +129,6 @@ class TimeLoop:
         self.channels.restore(checkpoint.state["channels"])
         self.stimuli.restore(checkpoint.state["stimuli"])
         self.seconds_stepping = checkpoint.state["seconds_stepping"]
-        self.steps_done = checkpoint.step
+        self.steps_done, self.time_ms = checkpoint.step, checkpoint.time_ms
         self.readings = readings or self.fields.read()
         self.forecast.restore(checkpoint.state.get("forecast"), self.readings)

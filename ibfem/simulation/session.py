@@ -8,7 +8,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,29 @@ from ibfem.support.progress import set_up_bar
 if TYPE_CHECKING:
     from ibfem.simulation.loop import TimeLoop
 
+_NOTHING = nullcontext()
+
+
+class _OneThread:
+    """As `threadpool_limits(1)`, which searches the process for longer than a small step takes."""
+
+    def __init__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        self._pools = ThreadpoolController().lib_controllers
+        self._before: list[list[tuple[Any, int]]] = []
+
+    def __enter__(self) -> None:
+        self._before.append(
+            [(p, count) for p in self._pools if (count := p.get_num_threads()) != 1]
+        )
+        for pool, _ in self._before[-1]:
+            pool.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        for pool, count in self._before.pop():
+            pool.set_num_threads(count)
+
 
 class Session:
     """Every rank makes the same calls. Between them it holds no signal and limits no thread."""
@@ -42,7 +65,6 @@ class Session:
         """`whole_run` is (resume, overwrite). Such a run keeps its traces in the folder alone."""
         stack.require_solver()
         from mpi4py import MPI
-        from threadpoolctl import ThreadpoolController
 
         from ibfem.simulation.loop import TimeLoop
 
@@ -53,12 +75,12 @@ class Session:
         self.closed, self._by_hand = False, whole_run is None
         self.changes: list[dict[str, Any]] = []
         """Those made by hand. The list is replaced, never changed, as saved states share it."""
-        self._pools = ThreadpoolController().lib_controllers
+        self._one_thread = _OneThread()
         with ExitStack() as cleanup:
             self._team = cleanup.enter_context(Team(comm))
             self.comm = self._team.comm
             bar = set_up_bar(progress and self._team.root)
-            with self._team.together(), self._one_thread(), bar:
+            with self._team.together(), self._one_thread, bar:
                 began = time.perf_counter()
                 self._check(scenario, out, seed, whole_run)
                 if self.output:
@@ -87,8 +109,10 @@ class Session:
             scenario if seed is None else scenario.with_settings({"seed": seed}),
             comm=pkl5.Intracomm(comm),  # which sends arrays without copies, and of any size
         )
-        if out is not None and self._by_hand and on_root(comm, lambda: holds_run(out)):
-            raise InputError(f"{out} already holds a run; choose another folder, or delete that")
+        if out is not None and self._by_hand:
+            out = Path(out).absolute()  # the working folder may change before it closes
+            if on_root(comm, lambda: holds_run(out)):
+                raise InputError(f"{out} already holds a run; choose another folder, or delete it")
         self.output = (
             None if out is None else Output(plan, comm, Path(out), *(whole_run or (False, False)))
         )
@@ -106,28 +130,21 @@ class Session:
             warnings.warn(text, stacklevel=stacklevel)
 
     @contextmanager
-    def _one_thread(self) -> Iterator[None]:
-        """As `threadpool_limits`, which searches the process for longer than a small step takes."""
-        many = [(pool, count) for pool in self._pools if (count := pool.get_num_threads()) != 1]
-        for pool, _ in many:
-            pool.set_num_threads(1)
-        try:
-            yield
-        finally:
-            for pool, count in many:
-                pool.set_num_threads(count)
-
-    @contextmanager
     def working(self) -> Iterator["TimeLoop"]:
-        """Around all work on the loop. What raises leaves no step half taken."""
+        """Around all work on the loop. What raises leaves no step half taken.
+
+        It is entered for each single step, so it does no more than it must.
+        """
         if self.closed:
             raise InputError(
                 "this Simulation is closed; its traces stay, but make a new one to go on"
             )
+        options = self.loop.fields.options
         try:
-            with self._team.together(), self._one_thread(), self.loop.fields.options.in_force():
+            with self._one_thread, options.in_force() if options.given else _NOTHING:
                 yield self.loop
-        except BaseException:
+        except BaseException as error:
+            self._team.meet(error)
             self.loop.cancel()
             raise
 

@@ -102,7 +102,7 @@ class Simulation:
         """A row at t = 0 and one a step, as in a run's traces."""
         import pandas as pd
 
-        rows = [link.row for link in self._session.history.links()]
+        rows: list[Any] = [link.row for link in self._session.history.links()]
         return pd.DataFrame(rows or [self.readings], columns=self._session.loop.columns)
 
     @property

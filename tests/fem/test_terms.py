@@ -36,7 +36,7 @@ def exact(at, periodic, t=None):
 
 
 class Manufactured(ibfem.Term):
-    """A swirl, a second-order sink, and the source that makes `exact` the solution."""
+    """A swirl, a square sink, stiff diffusion, and the source that makes `exact` the solution."""
 
     name = "manufactured"
     periodic: bool = False
@@ -46,8 +46,9 @@ class Manufactured(ibfem.Term):
         flow = [0.5, 0.25] if self.periodic else [-10 * x[1], 10 * x[0]]
         flow = ufl.as_vector(flow + [0] * (len(x) - 2))
         wanted = exact(at, self.periodic, t)
-        source = ufl.diff(wanted, t) + ufl.div(flow * wanted - D * ufl.grad(wanted)) + 3 * wanted**2
-        gain = (source - 3 * c**2) * v + c * ufl.dot(flow, ufl.grad(v))
+        flux = flow * wanted - 51 * D * ufl.grad(wanted)
+        source = ufl.diff(wanted, t) + ufl.div(flux) + 3 * wanted**2
+        gain = (source - 3 * c**2) * v + ufl.dot(c * flow - 50 * D * ufl.grad(c), ufl.grad(v))
         return {"X": gain * at.dx + gain * at.dx("bath") if self.periodic else gain * ufl.dx}
 
 
@@ -87,7 +88,7 @@ def test_a_manufactured_solution_converges_at_second_order(dimension, sizes_nm):
             keys["time"]["initial"] = "-70 mV"
             scenario = ball(dimension, **keys, **{"domain.cell_size": f"{nm} nm"})
         else:
-            scenario = box(domain={"cells": 2 * round(1000 / nm)}, **keys)
+            scenario = box(domain={"cells": round(1920 / nm)}, **keys)
         errors.append(np.sqrt(ended(scenario)["mean_square_mM2"]))
     orders = -np.diff(np.log(errors)) / np.log(2)
     assert errors[-1] < 2e-3 and orders.min() > 1.7, (errors, orders)
@@ -164,6 +165,25 @@ def test_a_source_adds_its_rate_times_the_volume_and_brings_its_charge(membrane)
     assert abs(neutral_mV) < 0.01 * mV
 
 
+@pytest.mark.parametrize("ramp", [0, 1e-9], ids=["assembled once", "in every iteration"])
+def test_release_and_uptake_fill_no_barrier(ramp):
+    term = Linear(species="Ca", made=10.5, ramp=ramp, lost=1e3, counter_ion="Cl")
+    scenario = box(terms=[term], time={"end": "0.15 ms"}, solver={"tolerance": 1e-5})
+    assert ended(scenario)["Ca_inside_uM"] == pytest.approx(10.5, rel=0.002)
+
+
+class Threshold(ibfem.Term):
+    name = "threshold"
+
+    def gains(self, at, v):
+        c = at.concentration_mM["X"]
+        return {"X": (ufl.conditional(c > 0.1, 300.5, 0) - 1e3 * c) * v * at.dx}
+
+
+def test_a_term_with_a_constant_slope_need_not_be_a_line():
+    assert ended(ball(2, terms=[Threshold()]))["X_inside_uM"] == pytest.approx(300.5)
+
+
 FLASH = {"point": ["0 um", "0 um"], "width": "0.12 um", "start": "0.06 ms", "duration": "0.07 ms"}
 
 
@@ -212,6 +232,7 @@ BAD = {
     "unknown region 'head'": lambda at, v: {"X": v * at.dx("head")},
     "a form for each species": lambda at, v: v * at.dx,
     "needs 2 here": lambda at, v: at.point_um([0, 0, 0]),
+    "um from the mesh": lambda at, v: at.point_um([250, 0]),
     "X is not finite": lambda at, v: {"X": ufl.sqrt(-0.5 - at.time_ms) * v * at.dx},
 }
 

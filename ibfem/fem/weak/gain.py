@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from ibfem.fem.space.electrolyte import Electrolyte
-from ibfem.fem.weak.symbols import Compiled, Symbols
+from ibfem.fem.weak.symbols import Compiled, Symbols, nodes_in
 
 
 class Gain:
@@ -26,8 +26,8 @@ class Gain:
         self.values, self.total = np.zeros(0), 0.0
         self._assembled_at: Any = None
         walled = e.partition.max(e.barriers[row].max())[0]
-        self._walled = -np.expm1(-e.barriers[row]) if walled else None
-        """The share of each node that a closed barrier keeps the solute from."""
+        self._reached = np.exp(-e.barriers[row]) if walled else None
+        """The share of each node that a closed barrier leaves to the solute."""
         self._from_nothing: tuple[Any, np.ndarray] = None, np.zeros(0)
 
         v = ufl.TestFunction(at.space.elements)
@@ -45,6 +45,20 @@ class Gain:
                 self._stiffness = None if diffusive.empty() else Compiled(diffusive, at)
         self.derivatives = [*self._slopes.values(), *filter(None, [self._stiffness])]
 
+        # Where it is a fixed line at each node, as a decay is, one assembly serves the whole run.
+        unknowns = {v, *at.functions.values()}
+        bends = any(
+            unknowns.intersection([*extract_coefficients(node), *node.ufl_operands])
+            for node in nodes_in(form, (ufl.classes.Grad, ufl.classes.Condition))
+        )
+        self._lines: dict[int | None, np.ndarray] = {}
+        if self._slopes and not (
+            bends or self.form.timed or any(slope.rows for slope in self._slopes.values())
+        ):
+            at.empty(self.form.rows)
+            forms = [(None, self.form), *self._slopes.items()]
+            self._lines = {by: at.space.vector(each.form) for by, each in forms}
+
     def _derivative(self, form: Any, by: int, direction: Any) -> Any:
         if not form.empty():
             form = expand_derivatives(ufl.derivative(form, self._at.functions[by], direction))
@@ -52,36 +66,45 @@ class Gain:
 
     def assemble(self, time_ms: float, attempt: int) -> bool:
         """Unless nothing in it has changed. Returns whether it is finite."""
-        partition, form = self._electrolyte.partition, self.form
-        now = self._at.load(form.rows, time_ms), form.timed and attempt
-        if now != self._assembled_at:
-            amounts = self._at.space.vector(form.form)
-            with np.errstate(invalid="ignore"):
-                if self._walled is not None:
-                    amounts -= self._walled * self._without_solutes(now, amounts)
-                total = partition.sum(np.array([amounts[partition.is_owned].sum()]))[0]
-            if not np.isfinite(total):
-                return False
+        partition, form, now = self._electrolyte.partition, self.form, None
+        if not self._lines:
+            now = self._at.load(form.rows, time_ms), form.timed and attempt
+            if now == self._assembled_at:
+                return True
+        with np.errstate(invalid="ignore"):
+            amounts = self._amounts(now) if now else self._along_lines()
+            total = partition.sum(np.array([amounts @ partition.is_owned]))[0]
+        if np.isfinite(total):
             self.values, self.total = amounts * self._per_volume, total / self._thickness_um
             self._assembled_at = now
-        return True
+        return bool(np.isfinite(total))
 
-    def _without_solutes(self, now: Any, amounts: np.ndarray) -> np.ndarray:
-        """The part of it that would not fade within a barrier by itself."""
-        rows = self.form.rows
-        if not (solutes := [row for row in rows if row >= 0]):
+    def _along_lines(self) -> np.ndarray:
+        lines, field = self._lines, self._at.field
+        amounts = lines[None] + (lines[-1] * field(-1) if -1 in lines else 0.0)
+        if self._reached is not None:
+            amounts *= self._reached
+        return sum((lines[by] * field(by) for by in self._slopes if by >= 0), amounts)
+
+    def _amounts(self, now: Any) -> np.ndarray:
+        """What it gives with no solute present would not fade within a barrier by itself."""
+        rows, amounts = self.form.rows, self._at.space.vector(self.form.form)
+        if self._reached is None:
             return amounts
+        if not (solutes := [row for row in rows if row >= 0]):
+            return amounts * self._reached
         key = now[1], [loads for row, loads in zip(rows, now[0], strict=True) if row < 0]
         if self._from_nothing[0] != key:
-            with self._at.emptied(solutes):
-                self._from_nothing = key, _finite(self._at.space.vector(self.form.form))
-        return self._from_nothing[1]
+            self._at.empty(solutes)
+            self._from_nothing = key, _finite(self._at.space.vector(self.form.form))
+        return amounts - (1 - self._reached) * self._from_nothing[1]
 
     def slopes(self, time_ms: float) -> Iterator[tuple[int, np.ndarray]]:
         """Of `values` at each node, by that node's own concentrations or its potential in mV."""
         for by, slope in self._slopes.items():
             self._at.load(slope.rows, time_ms)
-            yield by, _finite(self._at.space.vector(slope.form)) * self._per_volume
+            values = self._lines[by] if self._lines else self._at.space.vector(slope.form)
+            yield by, _finite(values) * self._per_volume
 
     def diffusivity(self, time_ms: float) -> np.ndarray | None:
         """The diffusion coefficient that would make each node as stiff as its flux does."""

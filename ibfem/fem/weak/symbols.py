@@ -1,7 +1,7 @@
 """The live fields as UFL, and users' forms in them, checked and compiled."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -100,17 +100,16 @@ class Symbols:
             if anywhere:
                 self._loaded[row][:] = state[row]
                 self._loads[row] += 1
-                field = state[row] if row >= 0 else self._membrane.frame()["potential_mV"]
-                self.space.load(self.functions[row], field)
+                self.space.load(self.functions[row], self.field(row))
         return [self._loads[row] for row in rows]
 
-    @contextmanager
-    def emptied(self, rows: Sequence[int]) -> Iterator[None]:
+    def field(self, row: int) -> np.ndarray:
+        return self._electrolyte.state[row] if row >= 0 else self._membrane.frame()["potential_mV"]
+
+    def empty(self, rows: Sequence[int]) -> None:
+        """Set these functions to zero, until they are loaded again."""
         for row in rows:
-            self.functions[row].x.array[:] = 0
-        yield
-        for row in rows:
-            self.space.load(self.functions[row], self._loaded[row])
+            self.functions[row].x.array[:], self._loaded[row][:] = 0, np.nan
 
     def checked(self, form: Any, what: str, v: Any = None) -> Any:
         """A user's form, with the right measure; None if it is zero."""
@@ -143,6 +142,11 @@ class Symbols:
         return 0.0 if form is None else float(self.space.scalars([Compiled(form, self).form])[0])
 
 
+def nodes_in(form: Any, kinds: Any) -> Iterator[Any]:
+    for integral in form.integrals():
+        yield from (n for n in unique_pre_traversal(integral.integrand()) if isinstance(n, kinds))
+
+
 class _Literal(fem.Constant):
     """A number in a form that never changes, but that is not compiled into it."""
 
@@ -156,11 +160,6 @@ class Compiled:
         used -= {*at.functions.values(), *at.dx.weights, at.one}
         self.timed = not all(isinstance(each, _Literal) for each in used)
         """Whether it holds the time, or something of the user's that may change between steps."""
-        numbers = dict.fromkeys(
-            node
-            for integral in form.integrals()
-            for node in unique_pre_traversal(integral.integrand())
-            if isinstance(node, ufl.classes.FloatValue)
-        )
+        numbers = dict.fromkeys(nodes_in(form, ufl.classes.FloatValue))
         lifted = {number: _Literal(at.mesh, np.float64(number.value())) for number in numbers}
         self.form = compat.compile_form(ufl.replace(form, lifted))
