@@ -15,13 +15,13 @@ from ibfem.geometry.shapes.arrays import Array, loop_cells
 from ibfem.geometry.shapes.body import Body, Contains, any_of, without
 from ibfem.geometry.shapes.curve import Curve, rounded
 from ibfem.geometry.shapes.exact import Facets, Polygon
-from ibfem.geometry.shapes.lofts import divided
+from ibfem.geometry.shapes.lofts import divided, lofted, turned
 from ibfem.geometry.shapes.shape import Ends, Length, Shape, opened, refuse_huge, refuse_unlikely
 from ibfem.geometry.shapes.surface import Surface
 from ibfem.units import Micrometres
 
 MOST_SPINES = 100
-_SIDES = 64
+_SIDES, _MOST_RINGS = 64, 2000
 _GAP_UM = 0.02
 """The least room between two spines, or a spine and an end."""
 
@@ -166,20 +166,19 @@ class Dendrite(Shape):
         return np.vstack(path)
 
     def _surface(self, half: float, shaft: float) -> tuple[Array, Array]:
-        from manifold3d import CrossSection, Manifold, OpType
+        from manifold3d import Manifold, Mesh64, OpType
 
-        turn = 2 * math.pi / _SIDES
-        widening = (math.sqrt(turn / math.sin(turn)), 1)  # each ring keeps its circle's area
+        def solid(profile: Array) -> Any:
+            """About y. Its own numbers on the faces keep them from being merged into needles."""
+            points, cells, _ = lofted([turned(profile, sides=_SIDES)])
+            faces = np.arange(len(cells), dtype=np.uint64)
+            return Manifold(Mesh64(points, np.array(cells, np.uint64, order="C"), face_id=faces))
 
-        def turned(profile: Array) -> Any:
-            ends = profile[[-1, 0]] * (0, 1)
-            outline = np.vstack([profile * widening, ends[int(profile[-1, 0] == 0) :]])
-            return Manifold.revolve(CrossSection([outline]), _SIDES)
-
-        tube = turned(np.array([(shaft, -half), (shaft, half)])).refine_to_length(0.15)
-        solids = [tube.rotate((0, 90, 0))] + [
-            turned(spine.profile(_SIDES // 2))
-            .rotate((-90 * spine.side, 0, 0))
+        rings = math.ceil(half / shaft * _SIDES / (2 * math.pi)) + 1
+        tube = np.linspace((shaft, -half), (shaft, half), min(rings, _MOST_RINGS))
+        solids = [solid(tube).rotate((0, 0, 90))] + [
+            solid(spine.profile(_SIDES // 2))
+            .rotate((0, 0, 90 - 90 * spine.side))
             .translate((spine.x, 0, 0))
             for spine in self._spines()
         ]

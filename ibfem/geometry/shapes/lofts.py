@@ -25,11 +25,11 @@ def lofted(sheets: Sequence[Array]) -> tuple[Array, Array, Array]:
     return capped(*welded(points, np.vstack(cells)))
 
 
-def turned(profile_um: Array, keep_area: bool = True) -> Array:
+def turned(profile_um: Array, keep_area: bool = True, sides: int = SIDES) -> Array:
     """The sheet that (radius, height) sweeps about y. Rings have their circles' area, or radius."""
-    turn = 2 * math.pi / SIDES
+    turn = 2 * math.pi / sides
     radius = profile_um[:, :1] * (math.sqrt(turn / math.sin(turn)) if keep_area else 1)
-    angle = turn * np.arange(SIDES)
+    angle = turn * np.arange(sides)
     x, z = radius * np.cos(angle), radius * np.sin(angle)
     return np.stack([x, profile_um[:, 1:] + 0 * x, z], axis=-1)
 
