@@ -81,9 +81,8 @@ class Gauss:
         graph: Any = self._electrolyte.partition
         tail, head, count = graph.tail[edges], graph.head[edges], len(self._members)
         routes = self._labels[tail].astype(int) * count + self._labels[head]
-        between = np.bincount(routes, weights * graph.is_owned[tail], count**2).reshape(
-            count, count
-        )
+        between = np.bincount(routes, weights * graph.is_owned[tail], count**2)
+        between = between.reshape(count, count)
         return between + between.T
 
     def shift(self, by_kT: np.ndarray) -> np.ndarray:

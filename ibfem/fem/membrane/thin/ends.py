@@ -14,9 +14,17 @@ from ibfem.support.constants import PICOAMPERES
 
 
 def _outermost(layout: ThinLayout, k: int) -> int:
-    return (
-        _outermost(layout, layout.compartments[k].outer) if layout.compartments[k].depth > 0 else k
-    )
+    while layout.compartments[k].depth > 0:
+        k = layout.compartments[k].outer
+    return k
+
+
+def _leader(end: End, held: list[End], cell: int) -> int:
+    """The end whose voltage it follows: itself, or for an inner membrane's, its cell's nearest."""
+    if end.membrane == cell:
+        return held.index(end)
+    own = [each for each in held if each.membrane == cell]
+    return held.index(min(own, key=lambda each: dist(each.centre_um, end.centre_um)))
 
 
 class Boundaries(Constraint):
@@ -38,18 +46,9 @@ class Boundaries(Constraint):
             )
             for k in {cell[end.membrane] for end in self._held}
         ]
-        self._start_mV = np.array(layout.start_mV)[[end.membrane for end in self._held]]
-        self._leaders = [
-            min(
-                (k for k, other in enumerate(self._held) if other.membrane == cell[end.membrane]),
-                key=lambda k: (
-                    self._held[k] is not end,
-                    dist(self._held[k].centre_um, end.centre_um),
-                ),
-            )
-            for end in self._held
-        ]
-        """An inner membrane's end keeps its voltage against the cell's nearest end."""
+        self._leaders = [_leader(end, self._held, cell[end.membrane]) for end in self._held]
+        start_mV = np.array([layout.start_mV[end.membrane] for end in self._held])
+        self._offsets_mV = start_mV - start_mV[self._leaders]
 
     def drive(self, end_mV: list[float | None]) -> float:
         """Returns the largest change, in kT/q."""
@@ -57,11 +56,8 @@ class Boundaries(Constraint):
         wanted = [
             e.voltage_mV if mV is None else mV for e, mV in zip(self._held, asked, strict=True)
         ]
-        before, offsets = (
-            self._values[-1, :-1].copy(),
-            self._start_mV - self._start_mV[self._leaders],
-        )
-        self._values[-1, :-1] = (np.array(wanted)[self._leaders] + offsets) / self._thermal_mV
+        before, led = self._values[-1, :-1].copy(), np.array(wanted)[self._leaders]
+        self._values[-1, :-1] = (led + self._offsets_mV) / self._thermal_mV
         return float(abs(self._values[-1, :-1] - before).max(initial=0))
 
     def hold(self) -> None:
