@@ -64,6 +64,10 @@ class Sheet:
         self._maps = [parts[1].add_subplot(grid[number]) for number in range(len(panels))]
         for axes, panel in zip(self._maps, panels, strict=True):
             self._frame(axes, panel)
+        flat = [number for number, panel in enumerate(panels) if panel.flat]
+        for number in flat:  # elsewhere it would run into the bar to its left
+            if number % columns == 0 or number - 1 not in flat:
+                self._maps[number].set_ylabel(f"{'xyz'[scene.up]} (µm)", labelpad=0)
         self._cursors, self._curves = [], []
         if self._profile:
             part = parts[1 + below]
@@ -91,7 +95,6 @@ class Sheet:
         ]
         if columns == 1:  # centred, a panel would push its bar's labels off the edge
             self._maps[0].set_anchor("W")
-        if columns == 1 or panels[0].flat:  # the bars' labels find their room only in a second pass
             self.figure.draw_without_rendering()
         self._canvas.draw()
         self._blank = np.array(self._canvas.buffer_rgba())
@@ -103,7 +106,6 @@ class Sheet:
         axes.spines[:].set_visible(panel.flat)
         if panel.flat:
             axes.set_xlabel(f"{'xyz'[self.scene.across]} (µm)")
-            axes.set_ylabel(f"{'xyz'[self.scene.up]} (µm)", labelpad=0)
             axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
         else:
             axes.set(xticks=[], yticks=[])
