@@ -58,7 +58,8 @@ class Jacobians:
         self.refreshes = 0
         self._widest = e.partition.max(e.assembler.apertures(0).max())[0]
 
-        self.state, self.barriers = np.zeros_like(e.state), np.zeros_like(e.barriers)
+        self.state = np.zeros_like(e.state)
+        self.barriers = np.zeros_like(e.barriers) if e.assembler.has_barriers else e.barriers
         self.levels, self.dt = e.levels, 0.0
         """With `state` and `barriers`, where they were built."""
         self.drift_kT = np.inf
@@ -77,6 +78,7 @@ class Jacobians:
 
         operator, ohmic = self._operators
         ohmic[:n], ohmic[n:] = 0, assembler.dielectric
+        self.corrections = []  # so that the old and the new never take memory at once
         self.corrections = [self._correction(d, held) for d in self._directions(sources)]
         for i in e.mobile:
             factor = e.valences[i] ** 2 * dt * e.diffusion[i]
