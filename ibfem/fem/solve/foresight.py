@@ -8,12 +8,13 @@ less than foreseen is made up for in later long steps, so that noise keeps its m
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import repeat
+from itertools import compress, repeat
 
 import numpy as np
 
 from ibfem.fem.membrane.interface import Membrane
 from ibfem.fem.readings.readings import Readings
+from ibfem.fem.sources.electrodes import Electrode
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.stimuli import Stimulation
 
@@ -65,35 +66,44 @@ class Foresight:
         )
         self._effects: np.ndarray | None = None
         """[measure, channel]: what a step at full level adds to a voltage or a concentration."""
-        self._gains, self._kept = np.zeros((0, count)), np.ones(0)
+        self._electrodes: list[Electrode] = []
+        self._stepper, self._refreshes, self._kept = membrane.stepper, -1, np.ones(0)
         if plan.thin and count and time.longest_step:
-            self._measure(plan, membrane)
+            self._find_parts(plan, membrane)
         self.memory = np.zeros(7 * self._inputs + len(self._kept))
 
-    def _measure(self, plan: Plan, membrane: Membrane) -> None:
-        """Each part as a capacitance and a leak, from its response to a short and a long step."""
+    def _find_parts(self, plan: Plan, membrane: Membrane) -> None:
+        """Each part that a channel charges counts as a capacitance and a leak."""
         assert plan.thin
-        stepper, parts = membrane.stepper, plan.thin.parts
+        parts = plan.thin.parts
         homes = np.array([plan.sides(channel.membrane)[0] for channel in plan.channels])
         own = np.array([channel.membrane for channel in plan.channels])
         felt = np.array([(homes == part.membrane) | (own == part.membrane) for part in parts])
-        used = [e for e, row in zip(membrane.electrodes, felt, strict=True) if row.any()]
-        inverses = []
-        for steps in self._longest, 1:
-            stepper.linearise(steps * self._dt)
-            solver, version = stepper.jacobians.ohmic[False], (stepper.jacobians.refreshes, False)
-            inverses.append(
-                [1 / e.voltage(e.response(solver, version).astype(float)) for e in used]
-            )
-        long, short = np.abs(inverses)
-        leaks = (long - short).clip(0) / (self._longest - 1)
-        self._gains = felt[felt.any(axis=1)] * self._dt / short[:, None]
-        self._kept = np.append((1 - leaks / short).clip(0), np.ones(len(self._valences)))
+        self._felt = felt[felt.any(axis=1)]
+        self._electrodes = list(compress(membrane.electrodes, felt.any(axis=1)))
+        self._stepper.linearise(2 * self._dt)
+        longer = self._charges()
+        self._stepper.linearise(self._dt)
+        self._capacitances = (2 * self._charges() - longer).clip(0)
+        self._kept = np.ones(len(self._electrodes) + len(self._valences))
         volumes = np.array([part.volume_um3 for part in parts])[homes]
         self._volumes = np.minimum(volumes, _NEARBY_UM3)[:, None] / plan.thickness_um
 
+    def _charges(self) -> np.ndarray:
+        """What moves each part by 1 kT/q, in the step that the Jacobians are for."""
+        jacobians = self._stepper.jacobians
+        solver, version = jacobians.ohmic[False], (jacobians.refreshes, False)
+        moved = [e.voltage(e.response(solver, version).astype(float)) for e in self._electrodes]
+        return 1 / np.abs(moved)
+
     def observe(self, readings: Readings) -> None:
-        if readings.sharpened and len(self._kept):
+        if readings.sharpened and self._electrodes:
+            jacobians = self._stepper.jacobians
+            if self._refreshes != jacobians.refreshes:
+                leaks = (self._charges() - self._capacitances).clip(0) * self._dt / jacobians.dt
+                self._gains = self._felt * self._dt / (self._capacitances + leaks)[:, None]
+                self._kept[: len(leaks)] = self._capacitances / (self._capacitances + leaks)
+                self._refreshes = jacobians.refreshes
             outflow, smooth_uM = readings.sharpened.outflow, readings.sharpened.smooth_uM
             amounts = self._volumes * (1e-3 * smooth_uM[: len(outflow)] + self._trace)
             voltages = self._gains * (outflow @ self._valences)
