@@ -13,6 +13,7 @@ from ibfem.results import RunWriter, load_run
 from ibfem.scenario.plan import Plan
 from ibfem.simulation import recorder
 from ibfem.viz import render, style, traces
+from ibfem.viz.highlights import main_species
 from ibfem.viz.thin import view
 from ibfem.viz.thin.centreline import centreline
 from ibfem.viz.thin.sampling import interpolation
@@ -194,3 +195,12 @@ def test_of_many_species_those_that_change_most_are_drawn_and_further_traces_too
         drawn[axes.get_ylabel()] = axes.get_legend_handles_labels()[1]
     assert drawn.pop("Inside\n(µM)") == [*species[-12:], "of 49; the rest\nchange less"]
     assert drawn == {"Further traces\n(amol)": ["spot"], "own": ["own"]}
+
+
+def test_a_barrier_whose_channels_pass_potassium_shows_potassium(tmp_path):
+    geometry = ball()
+    geometry.channels.pop(0)  # that for calcium
+    with RunWriter.create(tmp_path, {}, geometry, ["time_ms", "Ca_inside_uM", "K_inside_uM"]) as w:
+        w.row([0, 0.1, 140e3])
+        w.row([1, 0.2, 139e3])
+    assert main_species(load_run(tmp_path)) == "K"

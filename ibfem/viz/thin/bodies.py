@@ -61,10 +61,10 @@ class Body:
             ahead = self._cut.ahead_um(inside.points_um) + 1e-3 * self._cell_um
             sides = (ahead > 0)[cells]
             cells = cells[sides.any(axis=1) & ~sides.all(axis=1)]
-        used, corners = np.unique(cells, return_inverse=True)
-        if not len(used):
+        if not len(used := np.unique(cells)):
             return pv.PolyData()
-        points, corners = in_space(inside.points_um[used]), corners.reshape(cells.shape)
+        points = in_space(inside.points_um[used])
+        corners: np.ndarray = np.searchsorted(used, cells)
         depth_um = inside.depth_um[used] + 0.02 * self._cell_um  # a wall may lie in a grid's plane
         if not self._cut:
             face = pv.PolyData.from_regular_faces(points, corners)
