@@ -121,7 +121,8 @@ class Equation(ReactionModel):
             if law.term.powers != wanted:
                 raise InputError(
                     f"its rate is in {law.term.powers.example()}, but must be in a unit like "
-                    f"{wanted.example()}; check the units of its constants"
+                    f"{wanted.example()}; check the units of its constants. It takes "
+                    f"{', '.join(dict.fromkeys(law.species)) or 'nothing'} for species"
                 )
             key, value = "rate_per_um2_ms" if surface else "rate_uM_per_ms", law.term.value
             rate: dict[str, Any] = {key: lambda c, time_ms: value(c, time_ms) / per_turn}

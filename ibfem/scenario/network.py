@@ -75,7 +75,13 @@ class Network:
         settling = list(self.reactions)
         for model in models:
             self.reactions += (processes := list(model.processes()))
-            settling += processes if model.settle_ms else []
+            if model.settle_ms:
+                if all(i < len(self.species) for each in processes for i in each.change):
+                    raise InputError(
+                        "reactions: settle holds the scenario's [species], and this table changes "
+                        "nothing else; remove it"
+                    )
+                settling += processes
             self._refuse_too_many()
         conservation.balance_charge(self.solutes, self.reactions, self._unstated)
         self.moieties = conservation.moieties(self.solutes, self.reactions)

@@ -152,14 +152,19 @@ class Pointwise:
         self._electrolyte = e = places.electrolyte
         self._bath_mM, self.time_ms, self._far = bath_mM, 0.0, None
         beyond = process.change_beyond or process.orders_beyond
-        if beyond and (faces := places.crossings(process.place)):
-            self._near: Any = faces.near
-            self._far = faces.far
-            self._shares = [faces.area / e.assembler.volumes[side] for side in faces[:2]]
+        # A confined reactant already counts for only its share of a node on the region's border.
+        place = process.place._replace(region=None) if process.confined else process.place
+        within = places.share(process.place) > 0
+        if beyond and (faces := places.crossings(place)):
+            near, far, area = (each[within[faces.near]] for each in faces)
+            self._near: Any = near
+            self._far, self._shares = (
+                far,
+                [area / e.assembler.volumes[side] for side in (near, far)],
+            )
         else:
-            share = places.share(process.place)
-            self._near = _quickest(np.flatnonzero(share))
-            self._shares = [share[self._near]]
+            self._near = _quickest(np.flatnonzero(within))
+            self._shares = [places.share(place)[self._near]]
         self._counted = (e.assembler.volumes * e.partition.is_owned)[self._near] * self._shares[0]
         self._per_mM: dict[int, Any] = {
             i: 1 / places.share(places.lined(i))[self._near]

@@ -5,18 +5,19 @@ from collections import ChainMap, Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from math import prod
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ibfem.errors import InputError, PluginError, unknown
 from ibfem.mechanisms.chemistry import Pump
-from ibfem.mechanisms.reactions import RateLaw, Reaction, ReactionModel, Readout, Substance
+from ibfem.mechanisms.reactions import Reaction, ReactionModel, Readout, Substance
 from ibfem.scenario.chemistry import molecules
-from ibfem.scenario.chemistry.solutes import Derived, Law, Process, Values
+from ibfem.scenario.chemistry.plugin_law import PluginLaw
+from ibfem.scenario.chemistry.solutes import Derived, Process
 from ibfem.scenario.chemistry.spaces import Place
 from ibfem.scenario.equations import Equation
-from ibfem.support.blame import blame, fault
+from ibfem.support.blame import blame
 from ibfem.support.constants import MOLECULES
 from ibfem.support.ions import ion_name
 
@@ -37,13 +38,6 @@ def _about(subject: str) -> Iterator[None]:
 class _Keys(NamedTuple):
     compartment: str | None
     membrane: str | None
-
-
-class _Recorder(dict[str, np.ndarray]):
-    """Finds what a rate law reads."""
-
-    def __missing__(self, name: str) -> np.ndarray:
-        return self.setdefault(name, np.ones(2))
 
 
 class Model:
@@ -172,15 +166,15 @@ class Model:
                 yield from self._processes(reaction, name)
 
     def _processes(self, reaction: Reaction, name: str) -> Iterator[Process]:
-        law = reaction.rate_uM_per_ms or reaction.rate_per_um2_ms
         constants = reaction.forward_uM_ms, reaction.backward_uM_ms
         counts = [*reaction.reactants.values(), *reaction.products.values()]
         if not all(0 <= number < np.inf for number in (*constants, *counts)):
             raise InputError("its constants and its counts must be finite, and not negative")
         if bool(reaction.rate_uM_per_ms) + bool(reaction.rate_per_um2_ms) + any(constants) > 1:
             raise InputError("it has more than one rate; give its constants, or one rate law")
-        reads = self._reads(law, name) if law else []
-        self._network.timed |= bool(law and _is_timed(law))
+        stated = reaction.rate_uM_per_ms or reaction.rate_per_um2_ms
+        law = PluginLaw(self.table, name, stated) if stated else None
+        reads = law.reads if law else []
         names = [*reaction.reactants, *reaction.products, *reads]
         place = self._place(reaction, names)
         where = {text: self._locate(text, place) for text in names}
@@ -199,8 +193,11 @@ class Model:
         }
         if law:
             (near, far), orders = sided(net), sided(dict.fromkeys(reads, 1))
-            turns = self._law(law, name, {text: where[text] for text in reads}, per_turn)
-            yield Process(name, place, near, orders[0], 1.0, far, orders[1], turns)
+            turns = law.bound(where, solutes, per_turn)
+            self._network.timed |= law.reads_the_time()
+            taken = [i for i in orders[0] if near.get(i, 0) < 0]
+            confined = any(self._network.is_confined(i, place) for i in taken)
+            yield Process(name, place, near, orders[0], 1.0, far, orders[1], turns, confined)
             return
         ways = (1, reaction.reactants), (-1, reaction.products)
         for constant, (sign, needs) in zip(constants, ways, strict=True):
@@ -214,29 +211,6 @@ class Model:
                 yield Process(
                     name, place, near, orders[0], constant, far, orders[1], None, confined
                 )
-
-    def _reads(self, law: RateLaw, name: str) -> list[str]:
-        recorder = _Recorder()
-        with blame(self.table, f"working out {name}"), np.errstate(all="ignore"):
-            np.broadcast_to(np.asarray(law(recorder, 0.0), float), 2)
-        return list(recorder)
-
-    def _law(
-        self, law: RateLaw, name: str, reads: Mapping[str, tuple[int, int]], factor: float
-    ) -> Law:
-        table, solutes = self.table, self._network.solutes
-        inputs = [(text, side, i, solutes[i].scale) for text, (side, i) in reads.items()]
-        doing = f"working out {name}"
-
-        def scaled(near: Values, far: Values, time_ms: float) -> Any:
-            c = {text: scale * (far if side else near)[i] for text, side, i, scale in inputs}
-            try:
-                with np.errstate(all="ignore"):
-                    return factor * law(c, time_ms)
-            except Exception as error:
-                raise fault(table, doing, error) from error
-
-        return scaled
 
     def _place(self, reaction: Reaction, names: list[str]) -> Place:
         network, spaces = self._network, self._spaces
@@ -277,10 +251,10 @@ class Model:
             allowed = [int(side == "outside")]
         else:
             allowed = [n for n in (0, 1) if not side or sides[n] == (spaces.compartment(side),)]
-        for n in allowed[: 1 if self._network.solutes[i].lines_membrane else 2]:
+        if self._network.solutes[i].lines_membrane and 0 not in allowed:
+            raise InputError(f"{text} lines a membrane, and has no side; leave that out")
+        for n in allowed:
             if sides[n] and homes.issuperset(sides[n]):
-                if n and self._network.solutes[i].lines_membrane:
-                    raise InputError(f"{text} lines the membrane, and has no side; leave that out")
                 return n, i
         if place.surface:
             raise InputError(f"{text} is on neither side of its membrane")
@@ -293,16 +267,10 @@ class Model:
                 k = self._spaces.compartment(stated) if stated else 0
                 if k < 0:
                     raise InputError("a stirred bath has no traces")
-                reads = {
-                    text: self._locate(text, Place((k,)))
-                    for text in self._reads(readout.value_uM, name)
-                }
-                yield Derived(
-                    readout.name,
-                    k,
-                    tuple(i for _, i in reads.values()),
-                    self._law(readout.value_uM, name, reads, 1.0),
-                )
+                law = PluginLaw(self.table, name, readout.value_uM)
+                where = {text: self._locate(text, Place((k,))) for text in law.reads}
+                reads = tuple(i for _, i in where.values())
+                yield Derived(readout.name, k, reads, law.bound(where, self._network.solutes, 1.0))
 
 
 def _apart(reason: str = "") -> InputError:
@@ -310,11 +278,3 @@ def _apart(reason: str = "") -> InputError:
         f"{reason}it joins separate compartments without a membrane, which is not supported. Put "
         "it on the membrane between them, with `membrane` and a rate per area"
     )
-
-
-def _is_timed(law: RateLaw) -> bool:
-    try:
-        with np.errstate(all="ignore"):
-            return np.asarray(law(_Recorder(), cast(float, object()))).dtype == object
-    except (TypeError, AttributeError, ValueError):
-        return True

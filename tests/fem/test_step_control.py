@@ -1,0 +1,62 @@
+"""Long steps beside channels and stimuli that never stand still."""
+
+import numpy as np
+import pytest
+from helpers.solving import spine, thin
+from helpers.tracing import solved
+
+import ibfem
+
+pytestmark = pytest.mark.solver
+
+FLAT = {"domain.dimension": 2, "time.step": "0.1 ms", "time.end": "30 ms"}
+LEAK = {"model": "leak", "species": "K", "spread": True, "conductance": "5 nS"}
+NMDA = {"model": "nmda", "spread": True, "conductance": "100 pS"}
+GLUTAMATE = {"protocol": "glutamate", "start": "1 ms"}
+
+
+class Flicker(ibfem.MarkovChannel):
+    name, states, permeant = "flicker", ("shut", "open"), {"Na": 1.0}
+    conducting = {"open": 1.0}
+
+    def rates_per_ms(self, at):
+        return {("shut", "open"): (1.0, 3.0)}
+
+
+def compared(scenario, error_mV, share):
+    long = {"time.longest_step": "4 ms", "time.step_error": f"{error_mV} mV"}
+    (plain, every), (found, few) = solved(scenario), solved(scenario.with_settings(long))
+    assert few < share * every
+    return plain, found
+
+
+def test_they_engage_with_a_mean_field_and_buffered_calcium():
+    settings = {"channels": [LEAK, NMDA], "stimuli": [GLUTAMATE]}
+    plain, long = compared(
+        thin(FLAT | settings | {"buffers": [{"model": "fixed_buffer"}]}), 0.1, 0.5
+    )
+    np.testing.assert_allclose(long["v_bulk_mV"], plain["v_bulk_mV"], atol=0.15)
+    np.testing.assert_allclose(long["Ca_inside_uM"], plain["Ca_inside_uM"], rtol=0.015)
+
+
+def test_they_engage_with_channel_noise_and_keep_what_it_lets_in():
+    noise = {"model": Flicker, "count": 8, "conductance": "1 pS"}
+    plain, long = compared(thin(FLAT | {"channels": [LEAK, noise]}), 0.25, 0.6)
+    assert plain.filter(like="_open").equals(long.filter(like="_open"))
+    np.testing.assert_allclose(long["v_bulk_mV"], plain["v_bulk_mV"], atol=0.3)
+    gains = [each["Na_inside_uM"].iloc[-1] - 1e4 for each in (plain, long)]
+    assert gains[1] == pytest.approx(gains[0], rel=0.05)
+
+
+def test_they_follow_the_tail_of_a_spike_on_a_barrier():
+    spike = {"protocol": "bap_train", "start": "1 ms"}
+    scenario = spine(stimuli=[spike], time={"step": "0.1 ms", "end": "30 ms"})
+    plain, long = compared(scenario, 0.1, 0.6)
+    np.testing.assert_allclose(long["v_bulk_mV"], plain["v_bulk_mV"], atol=0.15)
+
+
+def test_a_pulse_in_a_rate_law_is_not_skipped():
+    pulse = {"equation": "-> A", "rate": "v if a < time < b else 0", "species": {"A": "0 uM"}}
+    pulse["parameters"] = {"v": "1 uM/ms", "a": "5.05 ms", "b": "5.35 ms"}
+    scenario = thin(FLAT | {"reactions": [pulse], "time.end": "8 ms", "time.longest_step": "4 ms"})
+    assert solved(scenario)[0]["A_inside_uM"].iloc[-1] == pytest.approx(0.3)
