@@ -103,8 +103,8 @@ def _listed(body: Body, rims: list[Rim]) -> str:
 def _assign(outline: Outline, body: Body, rims: list[Rim]) -> None:
     if not rims and outline.ends not in (None, "sealed"):
         raise InputError(
-            "the shape has no open end; remove ends, or use a mushroom, a cylinder or a file "
-            "with an open rim"
+            "the shape has no open end; remove ends, or make one with a plane under `cuts`. A "
+            "mushroom, a dendrite, a cylinder and, in 3D, a shape from a file open by themselves"
         )
     if not isinstance(outline.ends, dict):
         for rim in rims:
