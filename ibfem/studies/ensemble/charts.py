@@ -36,14 +36,17 @@ def draw_samples(
     """A dot for each sample of each column, joined by seed, and the mean with its interval."""
     places = np.arange(values.shape[1])
     shift = 0.3 * (np.arange(len(values)) * 0.618 % 1) - 0.2  # an even scatter, the same each time
+    shift *= len(values) > 1
+    size = 3.5 if len(values) > 1 else 7
     if len(values) <= 100:
         lines = (places + shift[:, None]).T, values.to_numpy().T
         axes.plot(*lines, color=INK, alpha=0.1, linewidth=0.5, zorder=1)
     for n, name in enumerate(values):
         paint, each = colours[n] if colours else colour(n), describe(values[name])
-        axes.plot(n + shift, values[name], "o", color=paint, alpha=0.75, markersize=3.5, mew=0)
-        reach = each["high"] - each["mean"]
-        axes.errorbar(n + 0.24, each["mean"], reach, fmt="s", color=INK, markersize=4, capsize=3)
+        axes.plot(n + shift, values[name], "o", color=paint, alpha=0.75, markersize=size, mew=0)
+        if len(values) > 1:
+            mean, reach = each["mean"], each["high"] - each["mean"]
+            axes.errorbar(n + 0.24, mean, reach, fmt="s", color=INK, markersize=4, capsize=3)
     axes.set_xlim(-0.5, len(places) - 0.5)
     fit(axes, unit)
 
@@ -95,16 +98,33 @@ def _table(heads: list[str], rows: list[list[Any]]) -> str:
     return f"<table><tr>{'<tr>'.join([head, *lines])}</table>" if rows else ""
 
 
+def _short(result: EnsembleResult, label: str) -> str:
+    """A variant's label, without the condition if all have the same."""
+    conditions = {variant["condition"] for variant in result.record["variants"].values()}
+    return label.removeprefix(f"{min(conditions)}, ") if len(conditions) == 1 else label
+
+
+def _values(result: EnsembleResult, readings: dict[str, str]) -> str:
+    """With one run of each variant there are no statistics to give."""
+    table = pd.concat([result.by_seed(reading).max() for reading in readings], axis=1)
+    rows = [
+        [_short(result, label), *(_number(value, 4) for value in values)]
+        for label, *values in table.itertuples()
+    ]
+    return _table(["Variant", *readings.values()], rows)
+
+
 def _section(result: EnsembleResult, reading: str, title: str, comparisons: pd.DataFrame) -> str:
-    described = {name: describe(values) for name, values in result.by_seed(reading).items()}
+    columns = result.by_seed(reading).items()
+    described = {_short(result, name): describe(values) for name, values in columns}
     means = [
         [name, each["n"], _range(each["mean"], each["low"], each["high"]), _number(each["sd"])]
         for name, each in described.items()
     ]
     tests = [
         [
-            row.a,
-            row.b,
+            _short(result, row.a),
+            _short(result, row.b),
             _range(row.difference, row.low, row.high),
             _number(row.hedges_g, 2),
             _number(row.p_two_sample, 2),
@@ -150,22 +170,31 @@ def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list
     }
     if not readings:
         return parts, pictures, []
+    repeated = result.samples["seed"].nunique() > 1
     if image := courses.picture(result, shown):
         pictures[folder.COURSES] = image
+        caption = f"Means of up to {courses.MOST_SAMPLES} runs, with their standard error."
         parts.append(
             f'<figure><img alt="time courses" src="data:image/png;base64,'
-            f'{b64encode(image).decode()}"><figcaption>Means of up to {courses.MOST_SAMPLES} runs, '
-            f"with their standard error. <code>{folder.COURSES}</code></figcaption></figure>"
+            f'{b64encode(image).decode()}"><figcaption>'
+            f"{caption if repeated else 'One run of each.'} <code>{folder.COURSES}</code>"
+            "</figcaption></figure>"
         )
     pictures[folder.PICTURE] = image = _picture(result, readings)
     comparisons = {reading: result.compare(reading) for reading in readings}
-    parts += [
+    caption = "A dot is a run, and a line joins runs of one seed."
+    parts.append(
         f'<figure><img alt="samples" src="data:image/png;base64,{b64encode(image).decode()}">'
-        "<figcaption>A dot is a run, and a line joins runs of one seed. Squares are means, "
-        f"with 95 % intervals. <code>{folder.PICTURE}</code></figcaption></figure>",
-        f'<p class="quiet">{_METHOD}</p>',
-        *(_section(result, name, text, comparisons[name]) for name, text in readings.items()),
-    ]
+        f"<figcaption>{caption}{' Squares are means, with 95 % intervals.' * repeated} "
+        f"<code>{folder.PICTURE}</code></figcaption></figure>"
+    )
+    if repeated:
+        parts.append(f'<p class="quiet">{_METHOD}</p>')
+        parts += [
+            _section(result, name, text, comparisons[name]) for name, text in readings.items()
+        ]
+    else:
+        parts.append(_values(result, readings))
     return parts, pictures, list(comparisons.values())
 
 
