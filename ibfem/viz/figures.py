@@ -19,7 +19,7 @@ from ibfem.viz.thin.stage import ThinStage
 
 _MOVIE_DPI = 120
 _MOVIE_FRAMES = 300
-_CONTROLS_PIXELS = 80  # left blank below, where a player puts its controls
+_CONTROLS_PIXELS = 140  # left blank below, where a player puts its controls
 
 
 def scene_of(run: Run) -> Scene | ThinScene:

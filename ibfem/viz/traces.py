@@ -119,9 +119,9 @@ def _has_head(run: Run) -> bool:
 
 
 def _whole(axes: Axes, run: Run, column: str, name: str) -> None:
-    """In a thin spine, the head's line matters more than the mean of all regions."""
-    look = {"lw": 0.9, "ls": ":"} if _has_head(run) else {"lw": 1.4}
-    _line(axes, run, run.traces[column].to_numpy(), color=style.INK, label=name, **look)
+    """In a thin spine, the regions' lines say more than their mean."""
+    if not _has_head(run):
+        _line(axes, run, run.traces[column].to_numpy(), color=style.INK, label=name, lw=1.4)
 
 
 def voltage(axes: Axes, run: Run) -> None:

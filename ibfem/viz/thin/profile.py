@@ -128,7 +128,8 @@ class Profile:
         figure.align_ylabels(column)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        caption = "Along the middle of the cytoplasm, at several times. Any dots are in cut.png."
+        caption = "Along the middle of the cytoplasm, at several times."
+        caption += " The dots in cut.png mark this way." * ("head" not in self.parts())
         if self._spines:
             caption = "Along the middle of the shaft, and in the spines' heads, at several times."
         return style.save(np.asarray(canvas.buffer_rgba()), self.run, "profile", caption)
