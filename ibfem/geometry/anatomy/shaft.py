@@ -14,7 +14,7 @@ from ibfem.geometry.shapes.topology import components
 
 LONGEST_SPINE_UM, LARGEST_SPINE_UM3 = 4.0, 2.0
 """What is longer or larger is a branch."""
-_SMALLEST_UM3 = 0.002
+_SMALLEST_UM3, _RIDGE_UM3 = 0.002, 0.15
 _CLEAR_UM, _CLEAR_RADII = 0.05, 0.35
 """A shaft is not round, so only what stands this far out from it can be a spine's."""
 _RISE_UM = 0.12
@@ -65,11 +65,11 @@ class Shaft:
             radius = self._radii()[nearest.clip(0)]
             self._margin = _CLEAR_UM + _CLEAR_RADII * radius + solid.cell / 2
             self._out = np.where(solid.joined, distance - radius - self._margin, -np.inf)
-            pieces = list(self._pieces(np.flatnonzero(self._out > 0), 0))
-            tips = [int(n[self._out[n].argmax()]) for n in pieces if self._is_branch(n)]
+            pieces = self._pieces(np.flatnonzero(self._out > 0), 0)
+            self._seeds = [seed for piece in pieces for seed in self._parted(piece)]
+            tips = [int(n[self._out[n].argmax()]) for n in self._seeds if self._is_branch(n)]
             if not tips:
                 break
-        self._seeds = [seed for piece in pieces for seed in self._parted(piece)]
         self._along = solid.distance(ends[0])[self._axis]
         self.length = float(self._along.max())
         self.width = 2 * float(np.median(solid.depth[self._axis]))
@@ -105,11 +105,12 @@ class Shaft:
             yield nodes[piece == k]
 
     def _parted(self, nodes: Array) -> list[Array]:
-        for height in _FORKS_UM:
-            if (
-                height > self._out[nodes].min()
-                and len(forks := list(self._pieces(nodes, height))) > 1
-            ):
+        """A ridge along the shaft can join spines to each other, or outweigh one."""
+        volume = self.solid.volume
+        for height in (each for each in _FORKS_UM if each > self._out[nodes].min()):
+            forks = list(self._pieces(nodes, height))
+            ridge = forks and volume[nodes].sum() - volume[forks[0]].sum() > _RIDGE_UM3
+            if len(forks) > 1 or ridge:
                 return [seed for fork in forks for seed in self._parted(fork)]
         return [nodes]
 
