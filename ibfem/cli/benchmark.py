@@ -22,7 +22,7 @@ def benchmark(
 ) -> None:
     """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
     stack.require_solver()
-    from ibfem.studies.benchmark import cases, inside, stepping
+    from ibfem.studies.benchmark import cases, inside, networks, stepping
 
     parts = {
         "speed": cases.speed,
@@ -36,6 +36,7 @@ def benchmark(
         "grading": cases.grading,
         "long-steps": cases.long_steps,
         "stepping": stepping.overhead,
+        "reactions": networks.scaling,
         "profile": inside.profile,
         "bandwidth": inside.bandwidth,
     }

@@ -165,6 +165,18 @@ def test_a_source_adds_its_rate_times_the_volume_and_brings_its_charge(membrane)
     assert abs(neutral_mV) < 0.01 * mV
 
 
+@pytest.mark.parametrize("sides", ["held", "periodic"])
+def test_a_source_in_a_lumen_charges_both_membranes_round_it(sides):
+    er = {"name": "er", "within": "membrane", "diameter": "0.17 um"}
+    keys = {"other_membranes": [er], "domain.bath": "resolved", "domain.sides": sides}
+    scenario = ball(2, terms=[Linear(species="K", made=0.5, region="er")], **keys)
+    last, depth = ended(scenario), scenario.domain.depth
+    pA = 0.5 * np.pi * 0.085**2 * depth * PICOAMPERES
+    outer_mV, inner_mV = pA * 0.25 / (np.pi * np.array([0.4, 0.17]) * depth / 100)
+    assert last["v_bulk_mV"] + 70 == pytest.approx(outer_mV, rel=0.01)
+    assert last["er_v_bulk_mV"] + 70 == pytest.approx(outer_mV + inner_mV, rel=0.01)
+
+
 @pytest.mark.parametrize("ramp", [0, 1e-9], ids=["assembled once", "in every iteration"])
 def test_release_and_uptake_fill_no_barrier(ramp):
     term = Linear(species="Ca", made=10.5, ramp=ramp, lost=1e3, counter_ion="Cl")
