@@ -59,6 +59,7 @@ for _module, _name in [
     ("render", "render"),
     ("ensemble", "ensemble"),
     ("paper", "paper"),
+    ("validate", "validate"),
     ("benchmark", "benchmark"),
     ("clamp", "clamp"),
     ("plugins", "plugins"),
