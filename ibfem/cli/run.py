@@ -82,7 +82,7 @@ def demo(
     demos = shipped_scenarios()
     if list_them:
         for each, path in demos.items():
-            print(f"{each:14}{Scenario.load(path).title}")
+            print(f"{each:{max(map(len, demos)) + 2}}{Scenario.load(path).title}")
         return
     if name not in demos:
         raise InputError(unknown("demo", name, demos))
