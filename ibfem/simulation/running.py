@@ -38,6 +38,7 @@ def simulate(
     except BaseException as error:
         session.close(error)
         raise
+    del plan, loop
     session.close(shown=shown)
     return load_run(out)
 

@@ -3,6 +3,7 @@
 `Simulation` and `simulate` both step through this.
 """
 
+import gc
 import sys
 import time
 import warnings
@@ -217,12 +218,21 @@ class Session:
             finally:
                 self.closed = True
         output, settings = self.output, self.plan.scenario.output
-        if output and settings.report and self.loop.steps_done and self._team.root and not error:
+        if not (output and settings.report and self.loop.steps_done) or error:
+            return
+        folder, root = output.folder, self._team.root
+        if not self._by_hand:  # nothing reads it again, and its memory would add to the renderer's
+            del output
+            vars(self).clear()
+            self.closed = True
+            gc.collect()
+            memory.release()
+        if root:
             from ibfem.viz import render
 
             if shown:
                 print("Drawing the report.", file=sys.stderr)
-            render(output.folder, movie=settings.movie)
+            render(folder, movie=settings.movie)
 
     def _fail(self, error: BaseException) -> None:
         if self.output:
