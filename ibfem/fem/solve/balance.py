@@ -69,13 +69,12 @@ class Balance:
         wanted. Only Gauss's law needs the conductances."""
         e, count = self._electrolyte, len(self.compartments)
         totals = np.zeros((len(e.valences), 2 * count + 2, count))
-        for i in e.mobile:
+        for i in e.mobile if len(self._routes) else ():
             fluxes = e.one_way_fluxes(i, self._edges, 3 if self._gauss else 2)
             totals[i, :count].flat = np.bincount(self._routes, fluxes[:2].ravel(), count**2)
             if self._gauss:
-                totals[i, count:-2].flat = np.bincount(
-                    self._routes, np.tile(fluxes[2], 2), count**2
-                )
+                both_ways = np.concatenate([fluxes[2], fluxes[2]])
+                totals[i, count:-2].flat = np.bincount(self._routes, both_ways, count**2)
         totals[:, -2], totals[:, -1] = self._sums(e.c), self._sums(target)
         e.partition.sum(totals)
         return totals[:, :count], totals[:, count:-2], totals[:, -2], totals[:, -1]
@@ -102,7 +101,8 @@ class Balance:
             border = self._gauss.border(target, sources, conductances, exchange, dt)
             columns, rows, corner, right = border
             rows = (rows / scale).reshape(len(right), -1)
-            matrix = np.block([[matrix, columns.reshape(mass.size, -1)], [rows, corner]])
+            upper = np.concatenate([matrix, columns.reshape(mass.size, -1)], axis=1)
+            matrix = np.concatenate([upper, np.concatenate([rows, corner], axis=1)])
             lack = np.append(lack, right)
         if not np.isfinite(lack).all():
             return np.inf

@@ -148,7 +148,7 @@ class CurrentPores(Source):
         e, nodes, (slope, offset, nernst) = self.electrolyte, self._ions[i].nodes, self._open[i]
         c = e.state[i][nodes]
         asked, old = slope * e.potential[nodes] + offset, self._old.get(i, c)
-        if self._ions[i].nernst.nnz:
+        if len(self._ions[i].nernst.data):
             asked += nernst * np.log(c)
         limited = (asked > 0) & (old < PLENTY_MM)
         return asked, np.where(limited, c / np.maximum(old, self._scarce_mM[i]), 1.0), c
@@ -189,6 +189,7 @@ class CurrentPores(Source):
         for i, (slope, offset, nernst) in self._by_pore.items():
             nodes, (_, share, c) = self._ions[i].nodes, self._outflow(i)
             share *= e.partition.is_owned[nodes]
-            out[:, i] += slope @ (share * e.potential[nodes]) + offset @ share
-            if nernst.nnz:
+            ohmic = slope @ (share * e.potential[nodes]) if len(slope.data) else 0.0
+            out[:, i] += ohmic + offset @ share
+            if len(nernst.data):
                 out[:, i] += nernst @ (share * np.log(c))

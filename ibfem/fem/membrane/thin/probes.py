@@ -43,6 +43,7 @@ class Probes:
             shares.append(footprint.shares[mine])
         starts = np.cumsum([0, *map(len, nodes)])
         self._rows = [pointer(a) for a in (starts, np.concatenate(nodes), np.concatenate(shares))]
+        self._units = np.array([*[1e3] * len(solutes), plan.thermal_mV])
         self._nanodomains = Nanodomains(plan, layout)
         self._outside_uM = np.tile([1e3 * s.outside_mM for s in solutes], (len(layout.pores), 1))
 
@@ -98,16 +99,18 @@ class Probes:
             pointer(means),
         )
         e.partition.sum(means)
-        means *= [*[1e3] * len(e.valences), plan.thermal_mV]
-        parts, points, far = np.split(means, [len(layout.parts), len(means) - len(self._linked)])
-        outside_uM = self._outside_uM.copy()
-        outside_uM[self._linked] = far[:, :-1]
-        points[self._linked, -1] -= far[:, -1]
+        means *= self._units
+        first, last = len(layout.parts), len(means) - len(self._linked)
+        parts, points, outside_uM = means[:first], means[first:last], self._outside_uM
+        if self._linked:
+            outside_uM = outside_uM.copy()
+            outside_uM[self._linked] = means[last:, :-1]
+            points[self._linked, -1] -= means[last:, -1]
         open_outflow, levels = self.open_outflow(), e.levels[: len(layout.pores)]
         smooth = points[:, :-1].copy(), points[:, -1]
         sharpened = Sharpened(self._nanodomains, *smooth, open_outflow, levels)
         points[:, :-1] = sharpened.inside_uM
-        channels, probes = np.split(points, [len(layout.pores)])
+        channels, probes = points[: len(layout.pores)], points[len(layout.pores) :]
 
         picoamperes = e.valences * (PICOAMPERES * plan.thickness_um)
         passed = rates.get("pore_outflow", open_outflow * levels[:, None])

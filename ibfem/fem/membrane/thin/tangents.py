@@ -39,6 +39,7 @@ class Tangents:
 
     def by_channel(self, outflow: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """[channel, solute] at a level of 1, from [pore, solute] at an opening of 1."""
-        own, added = np.split(outflow, [self.channels])
-        np.add.at(own, self._owners, added * levels[self.channels :, None])
+        own, added = outflow[: self.channels], outflow[self.channels :]
+        if len(added):
+            np.add.at(own, self._owners, added * levels[self.channels :, None])
         return own
