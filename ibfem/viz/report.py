@@ -95,7 +95,10 @@ def write_report(run: Run, pictures: list[Picture], note: str | None = None) -> 
         f"<p>{escape(description)}</p>",
         *(f'<p class="note">{escape(str(text))}</p>' for text in notes if text),
         '<div class="pictures">',
-        *(_figure(picture, () if run.geometry.cytoplasm else _SMALL) for picture in pictures),
+        *(
+            _figure(picture, ("compartments",) if run.geometry.cytoplasm else _SMALL)
+            for picture in pictures
+        ),
         "</div>\n<h2>Settings</h2>",
         _table("general", {key: scenario[key] for key in scenario if key not in sections}),
         *(_table(key, {key: values}) for key, values in sections.items()),
