@@ -17,6 +17,7 @@ class Part(StrEnum):
     scripted = "scripted"
     variations = "variations"
     thin = "thin"
+    thin_variations = "thin_variations"
 
 
 def paper(

@@ -8,7 +8,7 @@ import pytest
 from helpers.solving import scripted, spine
 
 from ibfem import InputError
-from ibfem.studies.paper import design, maps, tables, voltage
+from ibfem.studies.paper import design, maps, real_size, tables, voltage
 
 STORED = Path(__file__).parents[2] / "docs" / "claims"
 
@@ -60,6 +60,16 @@ def test_the_stored_verdicts_follow_from_the_stored_samples(name, make):
     found = make(pd.read_csv(STORED / "samples.csv"))
     stored = pd.read_csv(STORED / f"{name}.csv")
     pd.testing.assert_frame_equal(found, stored, check_dtype=False, rtol=1e-3, atol=1e-6)
+
+
+def test_the_verdicts_at_real_size_follow_from_their_samples():
+    samples = pd.read_csv(STORED / "thin_samples.csv")
+    for name, found in [
+        ("calcium_claims", tables.calcium_claims(samples, real_size.READING)),
+        ("voltage_claim", tables.voltage_claim(samples)),
+    ]:
+        stored = pd.read_csv(STORED / f"thin_{name}.csv")
+        pd.testing.assert_frame_equal(found, stored, check_dtype=False, rtol=1e-3, atol=1e-6)
 
 
 def test_runs_in_which_no_calcium_channel_opens_decide_nothing():

@@ -84,11 +84,14 @@ class Study:
     def _variations(self) -> None:
         self._claims(design.VARIATIONS)
 
+    def _finished(self, folders: dict[str, str]) -> dict[str, EnsembleResult]:
+        """Every variation that has finished, now or before."""
+        paths = {name: self._out / "runs" / folder for name, folder in folders.items()}
+        begun = {name: load_ensemble(f) for name, f in paths.items() if (f / RECORD).exists()}
+        return {name: e for name, e in begun.items() if e.record["status"] == "finished"}
+
     def _write_claims(self) -> None:
-        """From every variation that has finished, now or before."""
-        folders = {name: self._out / "runs" / name for name in design.VARIATIONS}
-        begun = {name: load_ensemble(f) for name, f in folders.items() if (f / RECORD).exists()}
-        results = {name: e for name, e in begun.items() if e.record["status"] == "finished"}
+        results = self._finished({name: name for name in design.VARIATIONS})
         samples = pd.concat(tables.samples(result, name) for name, result in results.items())
         calcium, voltage = tables.calcium_claims(samples), tables.voltage_claim(samples)
         self._table("samples", samples)
@@ -97,22 +100,23 @@ class Study:
         save(charts.comparison(results["default"].by_seed()), self._out / "figure7_comparison")
         save(charts.effects(voltage, calcium), self._out / "effects")
 
-    def _thin(self) -> None:
-        results = {
-            name: self._ensemble(f"thin_{name.replace(' ', '_')}", real_size.stochastic(name))
-            for name in real_size.VARIATIONS
-        }
+    def _thin(self, variations: Iterable[str] = ("standard",)) -> None:
+        for name in variations:
+            self._ensemble(_thin_folder(name), real_size.stochastic(name))
+        on_root(self._comm, self._write_thin)
 
-        def write() -> None:
-            samples = pd.concat(real_size.samples(each, name) for name, each in results.items())
-            calcium = tables.calcium_claims(samples, real_size.READING)
-            voltage = tables.voltage_claim(samples)
-            self._table("thin_samples", samples)
-            self._table("thin_calcium_claims", calcium)
-            self._table("thin_voltage_claim", voltage)
-            save(charts.effects(voltage, calcium), self._out / "thin_effects")
+    def _thin_variations(self) -> None:
+        self._thin(real_size.VARIATIONS)
 
-        on_root(self._comm, write)
+    def _write_thin(self) -> None:
+        results = self._finished({name: _thin_folder(name) for name in real_size.VARIATIONS})
+        samples = pd.concat(real_size.samples(each, name) for name, each in results.items())
+        calcium = tables.calcium_claims(samples, real_size.READING)
+        voltage = tables.voltage_claim(samples)
+        self._table("thin_samples", samples)
+        self._table("thin_calcium_claims", calcium)
+        self._table("thin_voltage_claim", voltage)
+        save(charts.effects(voltage, calcium), self._out / "thin_effects")
 
     def _scripted(self) -> None:
         probed = {n: self._ensemble(f"probe_{n}", s) for n, s in design.probed().items()}
@@ -127,3 +131,7 @@ class Study:
             save(charts.opening(probed["default"]), self._out / "opening")
 
         on_root(self._comm, write)
+
+
+def _thin_folder(variation: str) -> str:
+    return f"thin_{variation.replace(' ', '_')}"
