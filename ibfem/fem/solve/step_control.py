@@ -24,9 +24,9 @@ class StepControl:
 
     Gating still sees every step. When the channels stray too far from what was foreseen, the rest
     of a long step is dropped. An interpolated state is positive and conserves mass and charge, as
-    its two ends do. The length keeps backward Euler's local error, which also bounds the
-    interpolation's, within the tolerance. The formula is BDF2, so the error over a run is of that
-    order too.
+    its two ends do. The formula is BDF2, so a long step's largest error is its interpolation's,
+    which is a quarter of backward Euler's local error. The length keeps that within the tolerance;
+    with short steps, or where BDF2 gave way to backward Euler, it keeps the whole of the latter so.
     """
 
     SAVED = "length", "left", "memory"
@@ -89,8 +89,11 @@ class StepControl:
             before, slope = e.state.copy(), stepper.predictor.slope()
             length = self.length = self._shortest if slope is None else self.length
             with self.foresight.ahead(int(length)):
-                failures += self._solve(length, slope, last, electrodes)
+                failed, first_order = self._solve(length, slope, last, electrodes)
+            failures += failed
             error = np.inf if slope is None else self._error(before, slope * length * self._dt)
+            if self._shortest == 1 and not (first_order and length > 1):
+                error /= 4
             if slope is not None and length > self._shortest and error > self._tolerance:
                 stepper.predictor.retract(before, slope)
                 stepper.jacobians.drift_kT = np.inf
@@ -100,7 +103,7 @@ class StepControl:
             last, done = stepper.rates, done + length
             mean = {k: mean.get(k, 0.0) + min(length, 1) * rate for k, rate in last.items()}
             fits = length >= 1 or done % (2 * length) == 0
-            if error < self._tolerance / 6 and fits and 2 * length <= self._longest:
+            if error < self._tolerance / 5 and fits and 2 * length <= self._longest:
                 self.length *= 2
             if length > 1:
                 self.left = int(length)
@@ -115,21 +118,24 @@ class StepControl:
 
     def _solve(
         self, length: float, slope: np.ndarray | None, last: Rates, electrodes: Sequence[Electrode]
-    ) -> int:
-        """By BDF2, unless that might not stay positive, or the step is a plain run's own."""
+    ) -> tuple[int, bool]:
+        """By BDF2, unless that might not stay positive, or the step is a plain run's own.
+
+        Returns how many attempts failed, and whether it was by backward Euler.
+        """
         stepper, dt = self._stepper, length * self._dt
         e, trace = stepper.electrolyte, stepper.sweep.trace
         if slope is None or not last or length == 1 == self._shortest:
-            return retry.advance(stepper, dt, electrodes)
+            return retry.advance(stepper, dt, electrodes), True
         third = e.c + dt / 3 * slope[:-1]
         if e.partition.max((-third.min(axis=1) / trace).max())[0] > _NOTHING:
-            return retry.advance(stepper, dt, electrodes)
+            return retry.advance(stepper, dt, electrodes), True
         try:
             stepper.step(dt, electrodes, third.clip(0))
         except SolverError:
-            return 1 + retry.advance(stepper, dt, electrodes)
+            return 1 + retry.advance(stepper, dt, electrodes), True
         stepper.rates = {k: (2 * rate + last.get(k, 0.0)) / 3 for k, rate in stepper.rates.items()}
-        return 0
+        return 0, False
 
     def _error(self, before: np.ndarray, expected: np.ndarray) -> float:
         """Backward Euler's local error is half its distance from the forward step."""
