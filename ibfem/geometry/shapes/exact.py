@@ -86,6 +86,9 @@ class Facets(Surface):
         # From the shape alone, so that finer cells leave the channels where they were.
         area = twice.sum() / 2
         spacing = max(min(math.sqrt(area / 3000), 0.04), math.sqrt(area / 1e5))
+        # A needle is halved into as many shards as a square on its length would be.
+        needles = (length(corners - np.roll(corners, 1, axis=1)).max(axis=1) ** 2).sum()
+        spacing = max(spacing, math.sqrt(needles / 1e6))
         position, vector, self._owner = shards(self._corners, spacing)
         normal = unit(vector)
         markers = Markers(position, normal, tangents_of(normal), length(vector))
