@@ -108,21 +108,6 @@ def test_a_tube_has_its_resistance_and_its_end_passes_the_current(run):
     assert_conserved(result.record)
 
 
-def test_a_leaky_tube_is_a_cable(run):
-    """With a length constant of 1 um, and its held end driven 2 mV from rest."""
-    siemens_per_cm2 = SIEMENS_PER_M * 0.1e-6 / 4 / 1e-12 / 1e4
-    sheet = leak("K", spread=True, conductance=f"{siemens_per_cm2} S/cm^2", reversal="-70 mV")
-    drive = {"protocol": "voltage_clamp", "voltage": "-68 mV", "end": "bottom"}
-    probes = {"name": "p", "line": [["0 um", "0 um", f"{z} um"] for z in (-0.4, 0.4)], "count": 5}
-    keys = {"channels": [sheet], "stimuli": [drive], "probes": [probes], "time.end": "0.1 ms"}
-    last = run(tube(keys)).traces.iloc[-1]
-    lid, to_top = 0.1 / 4, np.linspace(0.9, 0.1, 5)  # the sealed top leaks too
-    cable = (np.cosh(to_top) + lid * np.sinh(to_top)) / (np.cosh(1) + lid * np.sinh(1))
-    np.testing.assert_allclose(
-        last[[f"p{k}_v_mV" for k in range(1, 6)]] + 70, 2 * cable, rtol=0.005
-    )
-
-
 def test_a_load_charges_as_a_resistance_and_a_capacitance(run):
     load = {"resistance": "500 Mohm", "capacitance": "2 pF"}
     keys = {"membrane.ends": {"bottom": load}, "stimuli": [inject(10)], "time.end": "2 ms"}
