@@ -34,8 +34,9 @@ def _shape(run: Run) -> str:
     if not (inside and geometry.dimension == 3 and "potential_mV" in run.field_names):
         return view(geometry.membranes, channels)
     times_ms = run.frame_times_ms[:: -(-len(run.frame_times_ms) // _MOST_FRAMES)]
-    time_ms = max(times_ms, key=lambda time_ms: np.ptp(run.field("potential_mV", time_ms)))
-    field, nodes = run.field("potential_mV", time_ms), KDTree(inside.centroid_um)
+    cytosol = np.array([*inside.compartments.values()])[inside.compartment] == 0
+    time_ms = max(times_ms, key=lambda at_ms: np.ptp(run.field("potential_mV", at_ms)[cytosol]))
+    field, nodes = run.field("potential_mV", time_ms)[cytosol], KDTree(inside.centroid_um[cytosol])
     return view(
         geometry.membranes,
         channels,
