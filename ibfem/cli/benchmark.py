@@ -22,11 +22,12 @@ def benchmark(
 ) -> None:
     """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
     stack.require_solver()
-    from ibfem.studies.benchmark import cases, inside, networks, stepping
+    from ibfem.studies.benchmark import cases, inside, networks, rxd, stepping
 
     parts = {
         "speed": cases.speed,
         "devsim": lambda: inside.devsim(devsim_steps),
+        "rxd": rxd.calcium,
         "presets": cases.presets,
         "assembly": cases.assembly,
         "scaling": cases.scaling,
