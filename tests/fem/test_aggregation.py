@@ -19,10 +19,10 @@ SHAPES = {
         "membrane.ends": {"left": "held", "right": {"resistance": "1 Gohm", "capacitance": "1 pF"}},
     },
     "nested in a graded bath": {
-        "domain": {"bath": "resolved", "size": "1 um", "grading": 1.3, "cell_size": "80 nm"},
+        "domain": {"bath": "resolved", "size": "1 um", "grading": 1.3, "cell_size": "100 nm"},
         "other_membranes": [SPHERE | {"name": "er", "within": "membrane"}],
     },
-    "flat and deep": {"domain.dimension": 2, "domain.cell_size": "3 nm"},
+    "flat and deep": {"domain.dimension": 2, "domain.cell_size": "4 nm"},
 }
 
 

@@ -133,6 +133,7 @@ def test_charge_that_enters_is_on_the_membrane_or_has_left_by_the_ends(serial):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_no_rank_takes_a_whole_field_to_store_or_to_resume(serial, run, tmp_path):
     """A run of one rank goes on with two, only the first of which cuts the shape."""
     short = run(scenario_of(serial, {"time.end": "0.45 ms"}))

@@ -62,16 +62,16 @@ def thin() -> Iterator[Row]:
 
 
 def dendrite() -> Iterator[Row]:
-    """The demo `dendrite` at a million nodes, through the rise of its EPSP, with all its output."""
+    """The demo `dendrite` at a million nodes, as its receptors open, with frames and a checkpoint."""
     large = {
         "domain.cell_size": "25 nm",
         "membrane.spines": 20,
         "membrane.dendrite_diameter": "1.2 um",
         "membrane.dendrite_length": "11 um",
         "stimuli.0.start": "0 ms",
-        "time.end": "1.5 ms",
-        "output.fields_every": "0.5 ms",
-        "output.checkpoint_every": "1.5 ms",
+        "time.end": "0.5 ms",
+        "output.fields_every": "0.25 ms",
+        "output.checkpoint_every": "0.5 ms",
     }
     one = Case("dendrite", large, "dendrite")
     return compare(one, replace(one, name="dendrite, two ranks", ranks=2))
