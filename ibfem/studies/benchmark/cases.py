@@ -62,7 +62,7 @@ def thin() -> Iterator[Row]:
 
 
 def dendrite() -> Iterator[Row]:
-    """The demo `dendrite` at a million nodes, as its receptors open, with frames and a checkpoint."""
+    """The demo `dendrite` at a million nodes, as its receptors open. It stores its fields."""
     large = {
         "domain.cell_size": "25 nm",
         "membrane.spines": 20,
