@@ -117,6 +117,6 @@ def test_doctor_survives_libraries_that_crash_and_gives_their_fixes(tmp_path):
 def test_dolfinx_can_be_imported_first_and_looking_for_it_starts_no_mpi():
     script = (
         "import importlib.util, sys; importlib.util.find_spec('dolfinx');"
-        "assert 'mpi4py.MPI' not in sys.modules; import dolfinx"
+        "assert 'mpi4py.MPI' not in sys.modules; import dolfinx, h5py"
     )
     cli("-c", script, module=False)

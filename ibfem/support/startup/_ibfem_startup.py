@@ -1,10 +1,11 @@
-"""Makes the order of imports free where DOLFINx comes from the wheel `dolfinx-solver-real`.
+"""Makes the order of imports free.
 
-That wheel's libraries need libmpi but have no path to it, so they load only after mpi4py has found
-it. NEURON loads the system's MPI, which mpi4py would then take for the wheel's.
+The libraries of the wheel `dolfinx-solver-real` need libmpi but have no path to it, so they load
+only after mpi4py has found it. NEURON loads the system's MPI, which mpi4py would then take for the
+wheel's. Any other DOLFINx may load an HDF5 that h5py's wheel would then take for its own.
 
 ibfem-startup.pth imports this in every Python process, so it loads nothing until one of those
-packages does, and leaves any other DOLFINx alone.
+packages does.
 """
 
 import os
@@ -19,12 +20,14 @@ class _MpiFirst:
             return
         from importlib import import_module, util
 
-        if not util.find_spec("dolfinx_solver"):
-            return
+        from_wheel = util.find_spec("dolfinx_solver")
         if name == "neuron.hoc":
-            os.environ.setdefault("NEURON_INIT_MPI", "0")
-        else:
+            if from_wheel:
+                os.environ.setdefault("NEURON_INIT_MPI", "0")
+        elif from_wheel:
             import_module("mpi4py.MPI")
+        elif any(os.path.isdir(f"{folder}/h5py.libs") for folder in sys.path):  # noqa: PTH112
+            import_module("h5py")
 
 
 sys.meta_path.insert(0, _MpiFirst)
