@@ -192,7 +192,9 @@ from ibfem_plugins.terms import Bleaching, Spot, Uncaging
 class Flow(ibfem.Term):
     name = "flow"
     def gains(self, at, v):
-        return {"Ca": at.concentration_mM["Ca"] * ufl.grad(v)[0] * at.dx}
+        c = at.concentration_mM["Ca"]
+        flux = 5 * ufl.dot(ufl.grad(c), ufl.grad(v)) if len(at.x_um) == 3 else 0  # thin alone
+        return {"Ca": (c * v.dx(0) - flux) * at.dx}
 
 def drive(scenario, out, comm):
     with ibfem.Simulation(scenario, out, comm=comm) as sim:

@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from ibfem.fem.space.electrolyte import Electrolyte
+from ibfem.fem.weak.measure import Swap
 from ibfem.fem.weak.symbols import Compiled, Symbols, nodes_in
 
 
@@ -30,25 +31,23 @@ class Gain:
         """The share of each node that a closed barrier leaves to the solute."""
         self._from_nothing: tuple[Any, np.ndarray] = None, np.zeros(0)
 
-        v = ufl.TestFunction(at.space.elements)
-        local = ufl.replace(form, {ufl.grad(v): ufl.zero(at.mesh.geometry.dim)})
+        local = Swap(0, _same, _zero).within(form)
         slopes = {by: self._derivative(local, by, at.one) for by in self.form.rows}
         self._slopes = {by: Compiled(slope, at) for by, slope in slopes.items() if slope}
         self._stiffness = None
         if row in self.form.rows and row in e.mobile:
-            flux = ufl.replace(form, {v: ufl.zero(), ufl.grad(v): ufl.grad(v)})
-            trial = ufl.TrialFunction(at.space.elements)
+            flux, trial = Swap(0, _zero, _same).within(form), ufl.TrialFunction(at.space.elements)
             if jacobian := self._derivative(flux, row, trial):
-                diffusive = ufl.replace(
-                    jacobian, {trial: ufl.zero(), ufl.grad(trial): ufl.grad(trial)}
-                )
-                self._stiffness = None if diffusive.empty() else Compiled(diffusive, at)
+                diffusive = expand_derivatives(Swap(1, _zero, _same).within(jacobian))
+                if len(diffusive.arguments()) == 2:
+                    self._stiffness = Compiled(diffusive, at)
         self.derivatives = [*self._slopes.values(), *filter(None, [self._stiffness])]
 
         # Where it is a fixed line at each node, as a decay is, one assembly serves the whole run.
-        unknowns = {v, *at.functions.values()}
+        unknowns = set(at.functions.values())
         bends = any(
-            unknowns.intersection([*extract_coefficients(node), *node.ufl_operands])
+            isinstance(node.ufl_operands[0], ufl.Argument)
+            or unknowns.intersection(extract_coefficients(node))
             for node in nodes_in(form, (ufl.classes.Grad, ufl.classes.Condition))
         )
         self._lines: dict[int | None, np.ndarray] = {}
@@ -123,3 +122,11 @@ class Gain:
 
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def _same(node: Any) -> Any:
+    return node
+
+
+def _zero(node: Any) -> Any:
+    return ufl.zero(*node.ufl_shape)

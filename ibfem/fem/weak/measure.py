@@ -1,18 +1,48 @@
 """The measure that gives each node the volume, and each edge the aperture, that the solver does."""
 
+from collections.abc import Callable
 from copy import copy
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from ibfem.errors import InputError
 from ibfem.fem.regions import Regions
 from ibfem.fem.weak.space import Space
 
 _AT_VERTICES = {"quadrature_rule": "GLL", "quadrature_degree": 1}
+
+
+class Swap(MultiFunction):
+    """Replaces a test (0) or trial (1) function and its gradient, each by a function of it.
+
+    It goes by type: with `ufl.replace`, ranks have come to different forms on DOLFINx 0.5.
+    """
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def __init__(
+        self, number: int, value: Callable[..., Any], gradient: Callable[..., Any]
+    ) -> None:
+        super().__init__()
+        self._number, self._value, self._gradient = number, value, gradient
+
+    def _is_meant(self, node: Any) -> bool:
+        return isinstance(node, ufl.Argument) and node.number() == self._number
+
+    def argument(self, node: Any) -> Any:
+        return self._value(node) if self._is_meant(node) else node
+
+    def grad(self, node: Any, operand: Any) -> Any:
+        meant = self._is_meant(node.ufl_operands[0])
+        return self._gradient(node) if meant else self.reuse_if_untouched(node, operand)
+
+    def within(self, form: Any) -> Any:
+        return map_integrand_dags(self, form)
 
 
 class Measure:
@@ -66,12 +96,8 @@ class Measure:
                 "take a component, or ufl.dot it with another vector"
             )
         integrand = expand_derivatives(integrand)
-        if tests := [v for v in extract_arguments(integrand) if v.number() == 0]:
-            v, gradient = tests[0], ufl.grad(tests[0])
-            weighted = {v: weight * v}
-            if any(node == gradient for node in unique_pre_traversal(integrand)):
-                weighted[gradient] = self._through_edges(gradient)
-            integrand = ufl.replace(integrand, weighted)
+        if any(v.number() == 0 for v in extract_arguments(integrand)):
+            integrand = Swap(0, lambda v: weight * v, self._through_edges).within(integrand)
         else:
             integrand = weight * integrand
         if not isinstance(integrand, ufl.classes.Zero):  # beyond the region, it need not be finite
