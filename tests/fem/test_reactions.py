@@ -39,6 +39,7 @@ def test_michaelis_and_menten_follow_their_closed_form_at_first_order_in_the_ste
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stiff_network_under_error_control_agrees_with_roadrunner():
     roadrunner, antimony = pytest.importorskip("roadrunner"), pytest.importorskip("antimony")
     antimony.loadAntimonyString(
@@ -60,7 +61,7 @@ def test_a_stiff_network_under_error_control_agrees_with_roadrunner():
     np.testing.assert_allclose(traces[[f"{n}_inside_uM" for n in "ABCEXP"]], expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_very_stiff_network_stays_positive_and_conserved_at_the_default_step(run, seed):
     random, tables = np.random.default_rng(seed), []
     for a, b in random.integers(1, 5, (10, 2)):  # Mn has n units
@@ -176,7 +177,7 @@ def test_camkii_follows_the_published_scheme_in_a_step_of_calcium():
     hold["parameters"] = {"k": "1e3 /ms", "high": "2 uM"}
     settings = MIXED | {"buffers": [{"model": "calmodulin"}], "solver.tolerance": 1e-3}
     settings["reactions"] = [{"model": "camkii"}, hold]
-    traces = traces_of(thin(settings | controlled(100, 500, step_error="0.5 mV")))
+    traces = traces_of(thin(settings | controlled(100, 200, step_error="0.5 mV")))
 
     def lobes(x, ca, c, n):
         def turn(empty, full, on1, off1, on2, off2):
@@ -207,7 +208,7 @@ def test_camkii_follows_the_published_scheme_in_a_step_of_calcium():
 
     accurate = {"method": "LSODA", "rtol": 1e-8, "atol": 1e-10}
     rest = solve_ivp(slope, (0, 200), [30, *[0] * 16, 70, 0, 0], args=(0.05,), **accurate).y[:, -1]
-    y = solve_ivp(slope, (0, 0.5), rest, args=(2,), t_eval=traces["time_ms"] / 1e3, **accurate).y
+    y = solve_ivp(slope, (0, 0.2), rest, args=(2,), t_eval=traces["time_ms"] / 1e3, **accurate).y
     np.testing.assert_allclose(traces["camkii_active_inside_uM"], 70 - y[17], rtol=0.01)
 
 

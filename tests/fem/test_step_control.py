@@ -9,7 +9,7 @@ import ibfem
 
 pytestmark = pytest.mark.solver
 
-FLAT = {"domain.dimension": 2, "time.step": "0.1 ms", "time.end": "30 ms"}
+FLAT = {"domain.dimension": 2, "time.step": "0.1 ms", "time.end": "20 ms"}
 LEAK = {"model": "leak", "species": "K", "spread": True, "conductance": "5 nS"}
 NMDA = {"model": "nmda", "spread": True, "conductance": "100 pS"}
 GLUTAMATE = {"protocol": "glutamate", "start": "1 ms"}

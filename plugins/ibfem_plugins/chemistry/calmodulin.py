@@ -102,7 +102,7 @@ class Camkii(ReactionModel):
         active = self._active()
         phosphorylated = [name for name in active if name.startswith(self._named("P")[0])]
         yield Readout(self._named("active")[0], _total(active))
-        yield Readout(self._named("phosphorylated")[0], _total(phosphorylated))
+        yield Readout(self._named("pT286")[0], _total(phosphorylated))
 
 
 def _total(names: list[str]) -> Law:
