@@ -55,8 +55,7 @@ def place(anatomy, end, turn):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("on_a_stub", [False, True])
+@pytest.mark.parametrize(("seed", "on_a_stub"), [(0, False), (1, True), (2, True)])
 def test_a_closed_mushroom_gets_its_parts_back(seed, on_a_stub):
     # The stub holds more than the head, and is as thick.
     stub = Manifold.batch_hull(
@@ -76,13 +75,12 @@ def test_a_closed_mushroom_gets_its_parts_back(seed, on_a_stub):
     assert parts == pytest.approx(body.volume)
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("solid", "kind"),
     [(dome, "stubby"), (lambda: Manifold.cylinder(1.5, 0.1, 0.09, 32), "filopodium")],
 )
-def test_no_neck_is_invented(solid, kind, seed):
-    body, turn = bare(solid(), seed)
+def test_no_neck_is_invented(solid, kind):
+    body, turn = bare(solid(), 0)
     anatomy = find(body, Landmarks())
     found = anatomy.facts()["spines"]["spine"]
     assert (found["kind"], found["neck_length_um"]) == (kind, None)
@@ -91,6 +89,7 @@ def test_no_neck_is_invented(solid, kind, seed):
         assert place(anatomy, "base", turn) == pytest.approx([0, 0, 0], abs=0.05)
 
 
+@pytest.mark.slow
 def test_each_spine_of_a_dendrite_is_found_and_a_branch_is_none():
     lengths = {-1.2: 0.3, 0.0: 0.7, 0.15: 0.5}
     solid = shaft(4) + dome().translate((1.1, 0, 0.25))

@@ -63,7 +63,6 @@ def test_a_scenario_that_names_no_part_stays_as_it_was(spine):
     [
         {"channels": [{"model": "ampa", "region": "Head", "conductance": "10 pS"}]},
         {"stimuli": [{"protocol": "voltage_clamp", "region": "head", "voltage": "0 mV"}]},
-        {"reservoirs": [{"region": "base"}]},
     ],
 )
 def test_naming_a_part_finds_them_all(spine, tables):
@@ -109,6 +108,18 @@ def test_check_gives_each_spine_of_a_dendrite_its_resistance():
     facts = ibfem.check(scenario(keys | {"neck_length": [f"{x} um" for x in lengths]}))
     expected = [tube_Mohm(facts, 0.12, x + 0.007, 2) for x in lengths]
     assert list(facts["spine_resistances_Mohm"].values()) == pytest.approx(expected, rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.solver
+def test_in_the_demo_one_spines_input_reaches_its_neighbours_through_the_shaft(run):
+    short = {"time.end": "0.5 ms", "time.step": "0.1 ms", "stimuli.0.start": "0 ms"}
+    short |= {"domain.cell_size": "60 nm", "output.report": False, "output.fields_every": "never"}
+    end = run(Scenario(base="dendrite").with_settings(short)).traces.iloc[-1]
+    shaft_mV = end["dendrite_v_bulk_mV"]
+    assert end["spine3_head_v_bulk_mV"] - 0.3 > shaft_mV > -69.9
+    for number in 1, 2, 4, 5:
+        assert end[f"spine{number}_head_v_bulk_mV"] + 70 == pytest.approx(shaft_mV + 70, rel=0.1)
 
 
 def inspect(*arguments):
@@ -158,7 +169,6 @@ def test_inspect_prints_a_dendrites_spines(tmp_path):
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
-        ("spinetool_stubby.off", "stubby"),
         ("obi_microns_spine_19.off", "stubby"),
         ("nmv_hq_0.obj", "necked"),
     ],

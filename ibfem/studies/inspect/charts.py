@@ -153,8 +153,8 @@ def _widths(axes: Axes, anatomy: Anatomy) -> None:
         ).items():
             axes.plot(along[first : last + 1], widths[first : last + 1], color=_PARTS[part])
         if anatomy.is_dendrite and len(anatomy.spines) <= 30:
-            k = spine.chin + widths[spine.chin :].argmax()
-            axes.text(along[k], widths[k], str(number), ha="center", va="bottom", fontsize=8)
+            axes.text(along[-1], widths[-1], f" {number}", va="center", fontsize=8)
     start = "foot" if anatomy.is_dendrite else "base"
-    axes.set(xlabel=f"From the {start} (µm)", ylabel="Width of the section (µm)", ymargin=0.12)
+    axes.set(xlabel=f"From the {start} (µm)", ylabel="Width of the section (µm)")
+    axes.set_xlim(0, axes.dataLim.x1 * 1.03)
     axes.set_ylim(0, axes.dataLim.y1 * 1.12)
