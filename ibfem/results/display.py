@@ -35,6 +35,8 @@ def _shape(run: Run) -> str:
         return view(geometry.membranes, channels)
     times_ms = run.frame_times_ms[:: -(-len(run.frame_times_ms) // _MOST_FRAMES)]
     cytosol = np.array([*inside.compartments.values()])[inside.compartment] == 0
+    # The membrane's charge shifts the voltage of slivers, in a pattern that follows the grid.
+    cytosol &= inside.volume_um3 > 0.3 * inside.volume_um3[cytosol].max()
     time_ms = max(times_ms, key=lambda at_ms: np.ptp(run.field("potential_mV", at_ms)[cytosol]))
     field, nodes = run.field("potential_mV", time_ms)[cytosol], KDTree(inside.centroid_um[cytosol])
     return view(
