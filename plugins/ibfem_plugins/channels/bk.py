@@ -1,8 +1,7 @@
 """Large-conductance potassium channels, opened by calcium and voltage together."""
 
-from math import exp
-
 from ibfem import Conditions, MarkovChannel
+from ibfem_plugins.channels.arithmetic import exp
 
 THERMAL_MV = 26.7
 # At 0 mV, with 0 to 4 calcium ions bound. They break detailed balance, and are kept as published.

@@ -1,9 +1,9 @@
 """Voltage-gated calcium channels that their own calcium inactivates."""
 
-from math import exp
 from typing import ClassVar
 
 from ibfem import Conditions, MarkovChannel
+from ibfem_plugins.channels.arithmetic import exp
 
 THERMAL_MV = 26.7
 

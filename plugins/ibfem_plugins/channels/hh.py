@@ -1,10 +1,9 @@
 """The squid axon's sodium and potassium channels, with rest at -65 mV."""
 
-from math import exp
-
 from scipy.special import exprel  # (exp(x) - 1) / x, which is also right at x = 0
 
 from ibfem import Conditions, Gate, GatedChannel
+from ibfem_plugins.channels.arithmetic import exp
 
 
 class Squid(GatedChannel):

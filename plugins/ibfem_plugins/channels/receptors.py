@@ -1,12 +1,12 @@
 """Glutamate receptors."""
 
-from math import exp
 from typing import Annotated
 
 from pydantic import Field
 
 from ibfem import Conditions, MarkovChannel
 from ibfem.units import Millimolar
+from ibfem_plugins.channels.arithmetic import exp
 
 SOURCE = "Destexhe, Mainen and Sejnowski 1998"
 
