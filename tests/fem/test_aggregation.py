@@ -54,4 +54,4 @@ def test_a_few_cycles_give_what_a_direct_solve_does(shape):
                 left = np.pad(rhs[own] - matrix @ found, (0, graph.size - len(own)))
                 found += solver.solve(left)[own]
             assert abs(found - wanted).max() < 1e-3 * abs(wanted).max()
-        assert solver.describe()["ksp_iterations_per_solve"] < 4
+        assert solver.describe()["ksp_iterations_per_solve"] < (4 if "load" in shape else 2.1)
