@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from itertools import product
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from ibfem.mechanisms.channel import MAX_STATES, MarkovChannel, Rates
 from ibfem.mechanisms.conditions import Conditions
 
@@ -18,7 +20,8 @@ class Gate(NamedTuple):
     @classmethod
     def relaxing(cls, steady_state: float, tau_ms: float) -> Self:
         """The gate whose open share x obeys dx/dt = (steady_state - x) / tau."""
-        if not (0 <= steady_state <= 1 and tau_ms > 0):
+        sound = (steady_state >= 0) & (steady_state <= 1) & (tau_ms > 0)
+        if not (sound.all() if isinstance(sound, np.ndarray) else sound):
             raise ValueError(
                 "a gate needs a steady state from 0 to 1 and a time constant above 0, "
                 f"not {steady_state:g} and {tau_ms:g} ms"

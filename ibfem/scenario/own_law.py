@@ -5,10 +5,14 @@ In each step the fields take that law's tangent at the channel's voltage, as an 
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from ibfem.errors import InputError
 from ibfem.mechanisms import Channel, Conditions, live
 from ibfem.mechanisms.gating.sampler import Passage
+from ibfem.mechanisms.gating.sensed import Sensed
 from ibfem.scenario.entries import Channels
 
 _NUDGE_MV = 0.01
@@ -46,13 +50,23 @@ class OwnLaw:
         at = self.bulk(voltage_mV)
         return sum(self._by_species(live(self.group.model, "", 0, at).open_current(at)))
 
-    def tangent(self, channel: Channel, at: Conditions, passage: Passage) -> list[float]:
+    def tangent(self, channel: Channel, at: Conditions, passage: Passage | None) -> list[float]:
+        return self._tangent(lambda near: channel.open_current(near, passage), at)
+
+    def tangents(self, channel: Channel, sensed: Sensed) -> np.ndarray:
+        """A row for each of many channels like this one, whose law needs no state."""
+        raw = partial(self._tangent, self.group.model.open_current)
+        return sensed.answers(lambda at: self.tangent(channel, at, None), raw, -1e300, 1e300)
+
+    def _tangent(
+        self, law: Callable[[Conditions], Mapping[str, float]], at: Conditions
+    ) -> list[float]:
         """A negative slope is left out: it would cost the fields' matrices their definiteness."""
         near = replace(at, voltage_mV=at.voltage_mV + _NUDGE_MV)
-        here, there = (self._by_species(channel.open_current(c, passage)) for c in (at, near))
+        here, there = (self._by_species(law(c)) for c in (at, near))
         found: list[float] = []
         for pA, further_pA in zip(here, there, strict=True):
-            nS = max((further_pA - pA) / _NUDGE_MV, 0.0)
+            nS = (further_pA > pA) * (further_pA - pA) / _NUDGE_MV
             found += 1e3 * nS, pA - nS * at.voltage_mV
         return found
 

@@ -29,7 +29,7 @@ def follow(channels, links, gains_uM, mV, step_ms, steps):
     for n in range(steps):
         step = Step(n * step_ms, (n + 1) * step_ms, n)
         found = {k: channels[k].propose(step, at(mV)) for k in shut if k not in cluster.readers}
-        found |= cluster.propose(step, shut, gains_uM, found)
+        found |= cluster.propose(step, shut, gains_uM, found.get)
         for k, channel in enumerate(channels):
             channel.accept(step, at(mV), found[k])
         yield found

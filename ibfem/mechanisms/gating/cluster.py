@@ -1,6 +1,6 @@
 """Channels that feel each other's pores, with their transitions taken in order within a step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Link(NamedTuple):
     """The place, among a step's gains, of what that pore adds there while it is fully open."""
 
 
-def _timetable(step: Step, passage: Passage) -> list[tuple[float, float]]:
+def timetable(step: Step, passage: Passage) -> list[tuple[float, float]]:
     """From when, as a share of the step, a channel is at which level."""
     found = [((ms - step.start_ms) / step.duration_ms, level) for ms, _, level in passage.visits]
     *before, (last, _) = found = [found[0], *(each for each in found[1:] if each[0] < 1 - 1e-9)]
@@ -51,7 +51,7 @@ class Cluster:
         step: Step,
         shut: Mapping[int, Conditions],
         gains_uM: Sequence[float],
-        others: Mapping[int, Passage],
+        others: Callable[[int], Passage],
     ) -> dict[int, Passage]:
         """The readers' passages, from their conditions while every pore is `shut`.
 
@@ -62,7 +62,7 @@ class Cluster:
             if k in self._own:
                 shown[k] = self._channels[k].level(step, shut[k])
             else:
-                (_, shown[k]), *later = _timetable(step, others[k])
+                (_, shown[k]), *later = timetable(step, others(k))
                 queue += [(when, k, level) for when, level in later]
         heapify(queue)
         walks: dict[int, Walk] = {}

@@ -53,11 +53,11 @@ class Channel:
     ) -> None:
         with blame(model, "being copied for one channel"):
             self._model = model.model_copy(deep=True)
-        self._stream = Stream(seed, name)
+        self.stream = Stream(seed, name)
         self._has_memory = type(model).advance is not ChannelModel.advance
         self._scheme = Scheme(self._model) if isinstance(self._model, MarkovChannel) else None
         self._occupancy: Array | None = None
-        self._number = 0
+        self.number = 0
         switches = self._scheme is not None and len(set(self._scheme.levels)) > 1
         self.graded = mean_field or model.graded or switches
         """Whether a step's level can lie between 0 and 1."""
@@ -67,20 +67,26 @@ class Channel:
         elif mean_field:
             self._occupancy = stationary(self._scheme.rates(at))
         else:
-            self._number = pick(stationary(self._scheme.rates(at)), self._stream.uniform(START))
+            self.number = pick(stationary(self._scheme.rates(at)), self.stream.uniform(START))
+
+    @property
+    def is_plain_chain(self) -> bool:
+        """Whether it is sampled, and its state's `number` is all that it keeps."""
+        own = self._has_memory or type(self._model).save_state is not ChannelModel.save_state
+        return self._scheme is not None and self._occupancy is None and not own
 
     @property
     def state(self) -> str:
         if self._occupancy is not None:
             return "mean-field"
-        return (self._scheme.states if self._scheme else ("closed", "open"))[self._number]
+        return (self._scheme.states if self._scheme else ("closed", "open"))[self.number]
 
     def level(self, step: Step, at: Conditions) -> float:
         """The share of full conductance as `step` begins; without states, during it."""
         if self._scheme is None:
             return self._own_level(step, at)
         if self._occupancy is None:
-            level = float(self._scheme.levels[self._number])
+            level = float(self._scheme.levels[self.number])
         else:
             level = min(float(self._occupancy @ self._scheme.levels), 1.0)
         return level and level * self._scheme.unblocked(at)
@@ -93,24 +99,22 @@ class Channel:
         except (Exception, SystemExit) as error:
             doing = f"giving its level at {step.start_ms:g} ms, {at}"
             raise fault(self._model, doing, error) from error
-        self._number = int(level > 0)
+        self.number = int(level > 0)
         return level
 
     def propose(self, step: Step, at: Conditions, events: Events | None = None) -> Passage:
         """The step at conditions that hold still. A Markov channel stays put until `accept`."""
         if (scheme := self._scheme) is None:
             level = self._own_level(step, at)
-            return Passage(level, [(step.start_ms, self.state, level)], self._number)
+            return Passage(level, [(step.start_ms, self.state, level)], self.number)
         rates, start_ms, duration_ms = scheme.listed(at), step.start_ms, step.duration_ms
         if self._occupancy is not None:
             moves, means = step_means(scheme.matrix(rates), scheme.levels, duration_ms)
             level = min(float(self._occupancy @ means), 1.0)
             level, end = level and level * scheme.unblocked(at), self._occupancy @ moves
             return Passage(level, [(start_ms, self.state, level)], end / end.sum())
-        jumps, level = path.sample(
-            scheme, rates, self._number, self._stream, step.index, duration_ms
-        )
-        jumps = [(0.0, self._number), *jumps]
+        jumps, level = path.sample(scheme, rates, self.number, self.stream, step.index, duration_ms)
+        jumps = [(0.0, self.number), *jumps]
         free = scheme.unblocked(at) if level or scheme.levels[jumps[-1][1]] else 1.0
         visits = [
             (start_ms + when * duration_ms, scheme.states[n], float(scheme.levels[n]) * free)
@@ -125,8 +129,8 @@ class Channel:
     def walk(self, step: Step, own_uM: Amounts) -> Walk:
         """In place of `propose`, for a channel with states whose conditions change in the step."""
         assert self._scheme is not None
-        start = self._number if self._occupancy is None else self._occupancy
-        return Walk(self._scheme, start, self._stream, step, own_uM)
+        start = self.number if self._occupancy is None else self._occupancy
+        return Walk(self._scheme, start, self.stream, step, own_uM)
 
     def may_revise(self, passage: Passage) -> bool:
         """Whether the step may be proposed again, at another voltage.
@@ -142,10 +146,10 @@ class Channel:
         if isinstance(passage.end, np.ndarray):
             self._occupancy = passage.end
         else:
-            self._number = passage.end
+            self.number = passage.end
         if self._has_memory:
             with blame(self._model, f"advancing from {step.start_ms:g} ms"):
-                self._model.advance(step, at, self._stream.generator(step.index))
+                self._model.advance(step, at, self.stream.generator(step.index))
 
     def advance(self, step: Step, at: Conditions, events: Events | None = None) -> float:
         """Move to the step's end; returns the step's mean level."""
@@ -164,7 +168,7 @@ class Channel:
         if self._occupancy is not None and len(saved["occupancy"] or ()) == len(states):
             self._occupancy = np.array(saved["occupancy"])
         elif self._occupancy is None and saved["state"] in states:
-            self._number = states.index(saved["state"])
+            self.number = states.index(saved["state"])
         else:
             raise InputError(
                 f"channel {self._model.name} was saved in the state '{saved['state']}', and its "

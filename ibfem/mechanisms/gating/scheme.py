@@ -31,7 +31,8 @@ class Scheme:
         """The transitions, by state number, that the plugin last listed."""
         self._keys: list[Any] = []
         self._cells = np.zeros(0, np.intp)
-        self._exits: list[list[list[tuple[int, int]]]] = [[[], []] for _ in self.states]
+        self.ways_out: list[list[list[tuple[int, int]]]] = [[[], []] for _ in self.states]
+        """As `Exits` for each state, with each rate's place among those listed for the rate."""
 
     def rates(self, at: Conditions) -> Array:
         """Per ms, from row to column, with Q10 applied."""
@@ -44,7 +45,7 @@ class Scheme:
         return np.bincount(self._cells, np.array(listed, float), size * size).reshape(size, size)
 
     def exits(self, listed: list[float], state: int) -> Exits:
-        return [[(listed[place], end) for place, end in side] for side in self._exits[state]]
+        return [[(listed[place], end) for place, end in side] for side in self.ways_out[state]]
 
     def listed(self, at: Conditions) -> list[float]:
         """Forward and backward rates by turns. Most steps need no more, and a list is cheaper."""
@@ -62,12 +63,15 @@ class Scheme:
                 raise ValueError(_complaint(table))
             if (keys := list(table)) != self._keys:
                 self._locate(keys)
-            if (reference_K := model.q10_reference_K) is None:
-                return values
-            factor = model.q10 ** ((at.temperature_K - reference_K) / 10)
-            return [rate * factor for rate in values]
+            factor = self.warming(at)
+            return values if factor == 1 else [rate * factor for rate in values]
         except (Exception, SystemExit) as error:
             raise fault(model, f"giving its rates at {at}", error) from error
+
+    def warming(self, at: Conditions) -> float:
+        if (reference_K := self.model.q10_reference_K) is None:
+            return 1.0
+        return float(self.model.q10 ** ((at.temperature_K - reference_K) / 10))
 
     def unblocked(self, at: Conditions) -> float:
         try:
@@ -86,11 +90,11 @@ class Scheme:
         size = len(number)
         cells = [cell for i, j in self.edges for cell in (i * size + j, j * size + i)]
         self._cells = np.array(cells, np.intp)
-        self._exits = [[[], []] for _ in self.states]
+        self.ways_out = [[[], []] for _ in self.states]
         # The longest jump comes first: it is mostly the opening, which paired runs should share.
         moves = [divmod(cell, size) for cell in cells]
         for place, (start, end) in sorted(enumerate(moves), key=lambda m: -abs(m[1][0] - m[1][1])):
-            self._exits[start][end > start].append((place, end))
+            self.ways_out[start][end > start].append((place, end))
 
 
 def share(value: Any, source: str) -> float:

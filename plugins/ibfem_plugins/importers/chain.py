@@ -63,11 +63,17 @@ class Chain:
         self._links = list(links)
         self._link, self._pair, counts = np.array(terms, np.intp).reshape(-1, 3).T
         self._counts = np.array([counts, counts_back], float)
+        self._sums = np.equal.outer(np.arange(len(links)), self._link).astype(float)
 
     def rates(self, pairs: Sequence[tuple[float, float]]) -> Rates:
         """The chain's rates, from the forward and backward rates of single instances."""
-        each = np.array(pairs).reshape(-1, 2)[self._pair].T * self._counts
-        forward, backward = (np.bincount(self._link, row).tolist() for row in each)
+        if (given := np.array(pairs)).ndim == 3:  # of many channels
+            forward, backward = (
+                self._sums @ (given[self._pair, k].T * self._counts[k]).T for k in (0, 1)
+            )
+        else:
+            each = given.reshape(-1, 2)[self._pair].T * self._counts
+            forward, backward = (np.bincount(self._link, row).tolist() for row in each)
         return dict(zip(self._links, zip(forward, backward, strict=True), strict=True))
 
 

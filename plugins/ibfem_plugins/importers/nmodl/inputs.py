@@ -44,10 +44,14 @@ class Evaluator:
         self._amounts = [(leaf, *leaf[1:].split(" ", 1)) for leaf in named]
 
     def __call__(self, at: Conditions, others: Mapping[str, float] | None = None) -> list[float]:
-        mV, celsius = float(at.voltage_mV), float(at.temperature_K) - 273.15
+        many = isinstance(at.voltage_mV, np.ndarray)
+        number: Any = np.asarray if many else float
+        mV, celsius = number(at.voltage_mV), float(at.temperature_K) - 273.15
         leaves = {V: mV, CELSIUS: celsius, DT: NEURON_DT_MS, NUDGE: 0.0, **(others or {})}
         for leaf, place, name in self._amounts:
-            leaves[leaf] = 1e-3 * float(getattr(at, place)[name])
+            leaves[leaf] = 1e-3 * number(getattr(at, place)[name])
+        if many:  # if these are not finite, each channel is asked alone
+            return list(self._program.over(leaves))
         if math.isfinite(sum(found := self._program(leaves))):
             return found
         # Many formulas are 0 / 0 at one voltage, where their limit is meant.

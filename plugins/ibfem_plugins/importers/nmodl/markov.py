@@ -123,7 +123,9 @@ class Markov:
 
     def rates_per_ms(self, at: Conditions) -> Rates:
         rates = self._rates(at)
-        if (least := min(rates, default=0)) < 0:
+        if isinstance(at.voltage_mV, np.ndarray):
+            rates = list(np.where(np.abs(rates) < _ROUND_OFF_PER_MS, np.maximum(rates, 0), rates))
+        elif (least := min(rates, default=0)) < 0:
             edge_mV = float(np.clip(at.voltage_mV, *CHECKED_MV))
             if least < -_ROUND_OFF_PER_MS and edge_mV != at.voltage_mV:
                 amounts = at.inside_uM, at.outside_uM, at.ligand_uM

@@ -239,7 +239,7 @@ class Tracer:
         if block:
             return self._invoke(block, given, call)
         if name == "nrn_ghk":
-            return _ghk(*given, celsius=self._trace.values["celsius"])
+            return _ghk(self._trace.values["celsius"], *given)
         if name == "net_send":
             reached = graph.make("if", self._trace.values[scope[_LEFT]], 0, self._reached)
             self._trace.sends.append((reached, given[0], given[1]))
@@ -369,7 +369,7 @@ def _interpolated(table: Any, x: Formula) -> Formula:
     return total
 
 
-def _ghk(v: Formula, inside: Formula, outside: Formula, z: Formula, celsius: Formula) -> Formula:
+def _ghk(celsius: Formula, v: Formula, inside: Formula, outside: Formula, z: Formula) -> Formula:
     """NEURON's own nrn_ghk."""
     u = z * v * (1e-3 * units.FARADAY / units.GAS) / (celsius + 273.15)
     outward, inward = (each / v.graph.make("expm1", each) for each in (u * -1, u))
