@@ -151,9 +151,8 @@ def clamp(
         ion: np.array([flow.get(ion, 0.0) for flow in flows]) for ion in chosen.permeant if flows
     }
     time_ms = np.array([step.start_ms for step in steps])
-    return Clamped(
-        chosen, plan.at(0.0), time_ms, voltage_mV, records, expected, gating, plan.before(), currents
-    )
+    at, before = plan.at(0.0), plan.before()
+    return Clamped(chosen, at, time_ms, voltage_mV, records, expected, gating, before, currents)
 
 
 def _integrated(
