@@ -184,3 +184,20 @@ def test_an_inner_end_keeps_its_voltage_while_the_dendrites_is_driven(run):
     last = run(nested(settings, voltage="10 mV", **tube)).traces.iloc[-1]
     assert last["er_v_bulk_mV"] == pytest.approx(-10, abs=1e-3)
     assert last["v_bulk_mV"] == pytest.approx(0, abs=0.05)  # its membrane's charge is smeared
+
+
+def test_buffers_keep_to_their_compartment_and_region(run):
+    rates = {"model": "buffer", "on_rate": "0.01 /uM/ms", "off_rate": "5 /ms"}  # Kd 0.5 mM
+    store = rates | {"label": "store", "compartment": "er", "concentration": "2 mM"}
+    patch = rates | {"label": "patch", "region": "right", "concentration": "1 mM"}
+    right = {"right": {"corners": [["0 um", "-1 um"], ["1 um", "1 um"]]}}
+    settings = {"buffers": [store, patch], "membrane.regions": right}
+    last = run(nested(settings, inside={"Ca": "0.5 mM"})).traces.iloc[-1]
+
+    def total_uM(place, label):
+        return last.filter(regex=f"^{place}{label}_.*_inside_uM").sum()
+
+    assert last["er_store_bound_inside_uM"] == pytest.approx(1000, rel=1e-3)
+    assert total_uM("", "store") == pytest.approx(0, abs=1e-6)
+    assert total_uM("", "patch") == pytest.approx(500, rel=0.01)
+    assert total_uM("er_", "patch") == pytest.approx(0, abs=1e-6)
