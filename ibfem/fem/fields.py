@@ -113,7 +113,13 @@ class Fields:
         self.inputs = self.electrolyte.levels.tolist(), Stimulation()
         within = ~np.isin(self.membrane.labels, self.membrane.boundaries)
         self.audit = ConservationAudit(plan.network, self.electrolyte, within)
+        self._remember()
         return measured
+
+    def _remember(self) -> None:
+        """What `undo` returns to."""
+        np.copyto(self._state_before, self.electrolyte.state)
+        self._before = dict(vars(self.audit)), self.stepper.rates, self.time_ms
 
     def _hold_reservoirs(self) -> None:
         """Those within one compartment become one more compartment."""
@@ -139,8 +145,7 @@ class Fields:
     def advance(self, levels: list[float], stimulation: Stimulation) -> None:
         """One time step, with each channel at a share of its full conductance."""
         dt = self.plan.scenario.time.step
-        np.copyto(self._state_before, self.electrolyte.state)
-        self._before = dict(vars(self.audit)), self.stepper.rates, self.time_ms
+        self._remember()
         self.stepper.time_ms = self.time_ms
         if not self._inputs_hold or self.inputs != (levels, stimulation):
             self.take_inputs(levels, stimulation)
