@@ -146,7 +146,7 @@ def test_a_pump_turns_at_its_michaelis_menten_rate(run):
 
 @pytest.mark.filterwarnings("error:.*not conserved")
 def test_a_current_that_its_ion_cannot_carry_fades_with_a_warning(run):
-    with pytest.warns(UserWarning, match="Ca ran out under an outward"):
+    with pytest.warns(UserWarning, match="Ca ran out under an ohmic or fixed"):
         result = run(thin({"channels": [leak("Ca", angle="0 deg", current="0.01 pA")]}))
     assert result.record["least_concentration_mM"] >= 0
     assert result.traces["Ca_inside_uM"].iloc[-1] < 0.04

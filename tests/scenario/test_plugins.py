@@ -162,7 +162,7 @@ def test_importers_of_two_kinds_share_a_suffix(install, tmp_path):
         find("stimulus", str(path))
     with pytest.raises(InputError, match="not the name of a pump, and no importer"):
         find("pump", str(path))
-    with pytest.raises(InputError, match=r"give a \.py or \.nml or \.xml file"):
+    with pytest.raises(InputError, match=r"give a \.py or \.nml or \.xml or \.mod file"):
         find("channel", "kdr.unheard")
     assert re.search(r"Importers from third .*\n  reader +A stimulus from \.XML", listing())
 
