@@ -77,9 +77,12 @@ class Tier:
 
 
 class Aggregates:
-    """`index` is [node, axis], each node's box in the grid."""
+    """`index` is [node, axis], each node's box in the grid.
 
-    def __init__(self, assembler: GraphAssembler, index: np.ndarray) -> None:
+    Nodes that are `held` join no others, whose correction they would pin to zero as well.
+    """
+
+    def __init__(self, assembler: GraphAssembler, index: np.ndarray, held: np.ndarray) -> None:
         graph = assembler.graph
         inner = np.count_nonzero(graph.number >= 0)
         edges = np.arange(len(graph.tail))
@@ -92,7 +95,7 @@ class Aggregates:
         within = (edges < assembler.open_edges) & (head >= 0)
         ends = graph.tail[within], head[within]
         del edges, head, within, masses
-        piece = components(graph.size, *ends)[: tier.owned]
+        piece = (2 * components(graph.size, *ends) + held)[: tier.owned]
         ways = np.argsort(-np.ptp(index, axis=0), kind="stable")
         index = np.column_stack([piece, index[: tier.owned, ways]]).astype(np.int32)
         most = np.clip(_FACTORED_SHARE * graph.nodes, *_FACTORED_NODES)

@@ -135,13 +135,19 @@ class GridSolvers(Solvers):
 
 
 class CutCellSolvers(Solvers):
-    """On cut cells, `auto` is multigrid on aggregates. `index` has each local node's box."""
+    """On cut cells, `auto` is multigrid on aggregates. `layout` has each local node's box, and
+    whether a reservoir holds it."""
 
     def __init__(
-        self, index: np.ndarray, preset: str, options: Options, comm: Any, cleanup: ExitStack
+        self,
+        layout: tuple[np.ndarray, np.ndarray],
+        preset: str,
+        options: Options,
+        comm: Any,
+        cleanup: ExitStack,
     ) -> None:
         super().__init__(preset, options, comm, cleanup)
-        self._index, self._is_auto = index, preset == "auto"
+        self._layout, self._is_auto = layout, preset == "auto"
         self._aggregates: Aggregates | None = None
         self._krylov: dict[bool, aggregation.Gmres] = {}
 
@@ -151,7 +157,7 @@ class CutCellSolvers(Solvers):
         if self._aggregates is None:
             progress.stage("setting up the solvers")
             self.options.pass_bare(OUTER)
-            self._aggregates = self._owning(Aggregates(assembler, vars(self).pop("_index")))
+            self._aggregates = self._owning(Aggregates(assembler, *vars(self).pop("_layout")))
             memory.release()
         if check not in self._krylov:
             krylov = aggregation.Gmres(self._aggregates, CHECK if check else OUTER)

@@ -71,7 +71,10 @@ class ThinMembrane(Membrane):
 
         count = 1 + len(layout.compartments) + len(mesh.ends)
         boxes = mesh.graph.take(layout.cells.index)
-        solvers = CutCellSolvers(boxes, solver.preset, options, comm, cleanup)
+        held = np.zeros(mesh.graph.size, bool)
+        for part in layout.reservoirs:
+            held |= self._nodes_of(part).mask
+        solvers = CutCellSolvers((boxes, held), solver.preset, options, comm, cleanup)
         balance = Balance(e, self.labels, count, self.boundaries)
         self.stepper = Stepper(e, solvers, balance, solver.tolerance, solver.max_iterations)
         self.stepper.sampled_rates = lambda: {
