@@ -9,15 +9,32 @@ import ibfem
 pytestmark = pytest.mark.solver
 
 
-@pytest.mark.parametrize(
-    ("cells", "settings"),
-    [(128, {}), (256, {}), (128, {"domain.grading": 1.2}), (128, {"time.longest_step": "0.5 ms"})],
-)
-def test_traces_agree_at_every_step(shared, run, cells, settings):
+def solved(shared, run, cells, settings):
     quiet = {"domain.cells": cells, "output.report": False, "output.fields_every": "never"}
     scenario = ibfem.Scenario.load(shared / "reference" / "scripted.toml")
     ours = run(scenario.with_settings(quiet | settings)).traces[1:]
-    theirs = pd.read_csv(shared / "reference" / f"scripted_{cells}.csv")
+    return ours, pd.read_csv(shared / "reference" / f"scripted_{cells}.csv")
+
+
+def limit(name):
+    return {"rtol": 0} | {"ms": {"atol": 1e-9}, "mV": {"atol": 0.1}, "uM": {"rtol": 0.03}}[
+        name[-2:]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cells", "settings"), [(128, {}), (256, {}), (128, {"domain.grading": 1.2})]
+)
+def test_traces_agree_at_every_step(shared, run, cells, settings):
+    ours, theirs = solved(shared, run, cells, settings)
     for name, expected in theirs.items():
-        limit = {"ms": {"atol": 1e-9}, "mV": {"atol": 0.1}, "uM": {"rtol": 0.03}}[name[-2:]]
-        np.testing.assert_allclose(ours[name], expected, **{"rtol": 0, **limit}, err_msg=name)
+        np.testing.assert_allclose(ours[name], expected, **limit(name), err_msg=name)
+
+
+def test_long_steps_stray_from_it_only_towards_shorter_steps(shared, run):
+    """The reference has backward Euler's error at 30 us, 0.2 mV or more. Long steps have less."""
+    ours, theirs = solved(shared, run, 128, {"time.longest_step": "0.5 ms"})
+    finer = solved(shared, run, 128, {"time.step": "10 us"})[0][2::3]
+    for name, expected in theirs.items():
+        nearest = np.clip(ours[name].to_numpy(), *np.sort([expected, finer[name]], axis=0))
+        np.testing.assert_allclose(ours[name], nearest, **limit(name), err_msg=name)

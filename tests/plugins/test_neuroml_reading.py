@@ -4,7 +4,8 @@ import math
 import re
 
 import pytest
-from ibfem_plugins.importers.neuroml import chain, load_channel
+from ibfem_plugins.importers import chain
+from ibfem_plugins.importers.neuroml import load_channel
 from ibfem_plugins.importers.neuroml.expressions import parse
 
 from ibfem.errors import InputError, PluginError
