@@ -14,6 +14,7 @@ from scipy.special import xlogy
 
 import ibfem
 from ibfem.scenario.scenario import resolved
+from ibfem.support.memory import release
 
 pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore")]
 
@@ -141,6 +142,7 @@ def test_a_second_of_gating_drifts_in_neither_charge_nor_memory():
         def look():
             if live.steps_done in (1000, 5000):
                 gc.collect()
+                release()  # or free pages that earlier tests left would count once touched
                 pages = int(Path("/proc/self/statm").read_text().split()[1])
                 memory.append((sys.getallocatedblocks(), pages))
 
