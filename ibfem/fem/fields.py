@@ -26,6 +26,7 @@ from ibfem.scenario.stimuli import Stimulation
 from ibfem.support.constants import PICOAMPERES
 
 if TYPE_CHECKING:
+    from ibfem.fem.weak.functionals import Functionals
     from ibfem.fem.weak.symbols import Symbols
     from ibfem.fem.weak.terms import Terms
 
@@ -61,7 +62,7 @@ class Fields:
         self.columns += [f"{name}_supplied_amol" for name in self._supplied]
         self._cleanup, self.regions = cleanup, Regions(plan, self.membrane)
         self._terms: Terms | None = None
-        self._functionals = None
+        self._functionals: Functionals | None = None
         self._made: list[int] = []
         if plan.scenario.terms or plan.scenario.readings:
             self._compile()

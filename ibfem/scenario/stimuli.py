@@ -50,7 +50,7 @@ class Stimulation:
 
 
 def term_strengths(terms: Sequence[Term], step: Step) -> list[float]:
-    strengths = []
+    strengths: list[float] = []
     for term in terms:
         with blame(term, f"giving its strength at {step.start_ms:g} ms"):
             if not (isinstance(strength := term.strength(step), Real) and math.isfinite(strength)):

@@ -27,7 +27,8 @@ class Skeleton:
 
 def read_swc(path: Path) -> Skeleton:
     refuse_large_file(path)
-    rows, lines = [], []
+    rows: list[list[float]] = []
+    lines = []
     for line, words in words_of(text_of(path)):
         if len(words) < 7 or words[0].endswith((",", ";")):
             text = " ".join(words)
@@ -52,7 +53,7 @@ def read_swc(path: Path) -> Skeleton:
         if row.setdefault(values[0], k) != k:
             raise refuse(k, f"point {values[0]:g} is listed on line {lines[row[values[0]]]} too")
     parents = np.array([row.get(parent, -1) for parent in table[:, 6]])
-    for k in np.flatnonzero((parents < 0) & (table[:, 6] > 0)):
+    for k in np.flatnonzero((parents < 0) & (table[:, 6] > 0)).tolist():
         raise refuse(k, f"its parent, point {table[k, 6]:g}, is not listed")
     above = parents
     for _ in range(len(rows).bit_length()):

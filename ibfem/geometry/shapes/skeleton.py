@@ -36,10 +36,12 @@ def fleshed(skeleton: Skeleton, kept: Array, log: Log) -> Piece:
             np.vstack([points[k] + radius * balls[count] for k, radius in ends])
         )
 
-    solids = {k: hull((parents[k], cones[k]), (k, radii[k])) for k in np.flatnonzero(cones)}
+    solids = {
+        k: hull((parents[k], cones[k]), (k, radii[k])) for k in np.flatnonzero(cones).tolist()
+    }
     children = np.bincount(parents[parents >= 0], minlength=len(points))
     planes = []
-    for root in np.flatnonzero(kept & (parents < 0)):
+    for root in np.flatnonzero(kept & (parents < 0)).tolist():
         stem = [] if soma[root] else _stem(root, points, radii, parents, children)
         if not stem:
             solids[root] = hull((root, radii[root]))

@@ -42,7 +42,7 @@ class Edges:
         """The edges that more sides run along one way than the other."""
         return np.bincount(self.of_side, np.sign(self.stop - self.start)) != 0
 
-    def place(self, points: Array, edge: int) -> str:
+    def place(self, points: Array, edge: int | np.integer) -> str:
         side = self.first[edge]
         return f"from {spell(points[self.start[side]])} to {spell(points[self.stop[side]])}"
 

@@ -174,7 +174,7 @@ class Batch:
             raise _ChangedError
         return listed
 
-    def _raw(self, at: Conditions) -> Iterator[Array]:
+    def _raw(self, at: Conditions) -> Iterator[Array | float]:
         warming = self.scheme.warming(at)
         return (rate * warming for rate in chain(*self.scheme.model.rates_per_ms(at).values()))
 

@@ -30,8 +30,8 @@ class Sensed:
         return self._conditions(float(self.voltage_mV[k]), *amounts)
 
     def _conditions(self, voltage_mV: Any, inside: Any, outside: Any) -> Conditions:
-        named = (dict(zip(self.names, side, strict=True)) for side in (inside, outside))
-        return Conditions(voltage_mV, self.temperature_K, *named, ligand_uM=self.ligand_uM)
+        inside, outside = (dict(zip(self.names, side, strict=True)) for side in (inside, outside))
+        return Conditions(voltage_mV, self.temperature_K, inside, outside, self.ligand_uM)
 
     def rows(self, chosen: np.ndarray) -> Self:
         arrays = "voltage_mV", "inside_uM", "outside_uM"

@@ -89,7 +89,8 @@ def _sampled(mV: int, runs: int) -> np.ndarray:
 
 def master_equation(mV: float, at_cav_uM: float, at_bk_uM: float) -> list[float]:
     """The BK's open probability, if the two feel this calcium while the CaV is open."""
-    cav, bk = (Channels(model=name).model for name in ("cav_cox", "bk_cox"))
+    models: list[Any] = [Channels(model=name).model for name in ("cav_cox", "bk_cox")]
+    cav, bk = models
 
     def generator(model: Any, calcium_uM: float) -> np.ndarray:
         rates = np.zeros((len(model.states),) * 2)

@@ -32,7 +32,7 @@ def stitched(points: Array, cells: Array, log: Log) -> tuple[Array, Array]:
     mutual = length(points[a] - points[b]) <= reach[b]
     closed, faces = joined(points, cells, a[mutual], b[mutual])
     moves = length(closed[faces] - points[cells]).mean(axis=1)
-    swept = moves @ length(vector_areas(points[cells]))
+    swept = float(moves @ length(vector_areas(points[cells])))
     log.add("cracks", len(points) - len(closed), points[cells[moves.argmax()]].mean(axis=0), swept)
     return closed, faces
 
@@ -97,7 +97,7 @@ def spare_sheets(points: Array, cells: Array) -> tuple[Array, list[Array]]:
     middles = points[cells].mean(axis=1) - points[0]
     moment = np.column_stack([np.bincount(sheet, areas * column) for column in middles.T])
     seen: dict[bytes, int] = {}
-    for k in np.argsort(area, kind="stable"):
+    for k in np.argsort(area, kind="stable").tolist():
         span = slice(*borders.indptr[k : k + 2])
         border = borders.indices[span][borders.data[span] % 2 == 1]
         if not (uses[border] > 2).any():
