@@ -12,7 +12,7 @@ MAX_NESTING = 200
 """libSBML and libAntimony recurse, and would end the process on much more."""
 
 _TAG = re.compile(r"<!--.*?-->|<!\[CDATA\[.*?]]>|<(/?)[^<>!?]*?(/?)>", re.DOTALL)
-_REMARK = re.compile(r"/\*.*?\*/|(?://|#)[^\n]*|```.*?```", re.DOTALL)
+_TEXT_OR_COMMENT = re.compile(r'"[^"\n]*"|```.*?```|(/\*.*?\*/|(?://|#)[^\n]*)', re.DOTALL)
 
 
 def extra(module: str) -> Any:
@@ -90,7 +90,7 @@ class Document:
         antimony.clearPreviousLoads()
         if antimony.loadAntimonyString(bare + "\n") < 0:
             said = " ".join(antimony.getLastError().split())
-            raise InputError(f"{self.path}{re.sub('^Error in model string|^', '', said, count=1)}")
+            raise InputError(f"{self.path}{said.removeprefix('Error in model string')}")
         modules = [each for each in antimony.getModuleNames() if each != "__main"]
         if name and name not in modules:
             raise InputError(f"{self.path}: {InputError.unknown('model', name, modules)}")
@@ -132,10 +132,7 @@ class Document:
 
 def _bare(antimony: str) -> str:
     """With blanks in place of its comments."""
-    strings_or_remarks = re.compile(rf'"[^"\n]*"|({_REMARK.pattern})', re.DOTALL)
-    return strings_or_remarks.sub(
-        lambda m: re.sub(r"[^\n]", " ", m[0]) if m[1] and m[1][0] != "`" else m[0], antimony
-    )
+    return _TEXT_OR_COMMENT.sub(lambda m: re.sub(r"[^\n]", " ", m[0]) if m[1] else m[0], antimony)
 
 
 def _line(text: str, place: int) -> int:
