@@ -27,7 +27,7 @@ _JOBS = {
 }
 
 
-class _Discard:
+class Discard:
     def row(self, values: Sequence[float]) -> None:
         pass
 
@@ -50,7 +50,7 @@ def devsim(samples: int) -> Iterator[Row]:
     with _scripted(256) as live:
         e, plan = live.fields.electrolyte, live.plan
         inputs: list[Any] = []
-        live.run(_Discard(), lambda: inputs.append(live.fields.inputs))
+        live.run(Discard(), lambda: inputs.append(live.fields.inputs))
     jumps = [k for k in range(1, plan.steps) if inputs[k] != inputs[k - 1]]
     weights: dict[int, float] = {}
     for steps in jumps, sorted(set(range(plan.steps)) - set(jumps)):
@@ -76,7 +76,7 @@ def devsim(samples: int) -> Iterator[Row]:
                 apart.append(np.ptp(potential - owned(e.potential)) * plan.thermal_mV)
             before[:] = e.state
 
-        live.run(_Discard(), after_step)
+        live.run(Discard(), after_step)
     yield {
         "case": f"{model.solver}; {len(weights)} steps",
         "nodes": grid.nodes,
@@ -88,7 +88,7 @@ def devsim(samples: int) -> Iterator[Row]:
 
 def profile() -> Iterator[Row]:
     with _scripted(256) as live, cProfile.Profile() as profiler:
-        live.run(_Discard(), lambda: None)
+        live.run(Discard(), lambda: None)
     seconds: Counter[str] = Counter()
     stats: Any = pstats.Stats(profiler)
     for (file, _, name), (_, _, own, whole, _) in stats.stats.items():

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.scenario import Scenario
 from ibfem.simulation.loop import TimeLoop
-from ibfem.studies.benchmark.inside import _Discard
+from ibfem.studies.benchmark.inside import Discard
 from ibfem.studies.benchmark.timing import Row
 
 _CELL = {
@@ -57,7 +57,7 @@ def scaling() -> Iterator[Row]:
             with ExitStack() as cleanup:
                 live = TimeLoop(plan, MPI.COMM_SELF, cleanup)
                 began = time.process_time()
-                live.run(_Discard(), lambda: None)
+                live.run(Discard(), lambda: None)
                 ms = 1e3 * (time.process_time() - began) / plan.steps
             costs[count] = min(ms, costs.get(count, ms))
         yield {
