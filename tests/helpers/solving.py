@@ -113,6 +113,11 @@ def assert_conserved(record):
     assert max(record["mass_error"].values()) < whole, record["mass_error"]
 
 
+def scenario_of(result, settings):
+    """The s.toml beside a run's folder, with these changes."""
+    return ibfem.Scenario.load(result.folder.parent / "s.toml").with_settings(settings)
+
+
 def need_hypre():
     if not stack.has_hypre():
         assert not os.environ.get("IBFEM_REQUIRE_HYPRE"), "this PETSc should have hypre"

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers.solving import assert_conserved, cli
+from helpers.solving import assert_conserved, cli, scenario_of
 
 import ibfem
 
@@ -35,10 +35,6 @@ def serial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("nested")
     (folder / "s.toml").write_text(SCENARIO)
     return ibfem.simulate(folder / "s.toml", folder / "run")
-
-
-def scenario_of(result, settings):
-    return ibfem.Scenario.load(result.folder.parent / "s.toml").with_settings(settings)
 
 
 def assert_alike(one, other):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.solving import assert_conserved, cli, need_hypre
+from helpers.solving import assert_conserved, cli, need_hypre, scenario_of
 
 import ibfem
 
@@ -58,10 +58,6 @@ def serial(tmp_path_factory):
     folder = tmp_path_factory.mktemp("thin")
     (folder / "s.toml").write_text(SCENARIO)
     return ibfem.simulate(folder / "s.toml", folder / "run")
-
-
-def scenario_of(result, settings):
-    return ibfem.Scenario.load(result.folder.parent / "s.toml").with_settings(settings)
 
 
 def assert_alike(one, other):
