@@ -22,7 +22,7 @@ def benchmark(
 ) -> None:
     """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
     stack.require_solver()
-    from ibfem.studies.benchmark import cases, inside, networks, rxd, stepping
+    from ibfem.studies.benchmark import cases, channels, inside, networks, rxd, stepping
 
     parts = {
         "speed": cases.speed,
@@ -33,6 +33,7 @@ def benchmark(
         "scaling": cases.scaling,
         "3d": cases.three_dimensions,
         "thin": cases.thin,
+        "channels": channels.thousand,
         "dendrite": cases.dendrite,
         "grading": cases.grading,
         "long-steps": cases.long_steps,
