@@ -1,7 +1,6 @@
 """A run's channels as they gate. Each lives on exactly one rank, with the rest of its cluster."""
 
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,16 +16,14 @@ from ibfem.mechanisms import (
     live,
     mean_level,
 )
-from ibfem.mechanisms.gating.sampler import Events
+from ibfem.mechanisms.gating.sampler import Events as Releases
 from ibfem.mechanisms.gating.sensed import Sensed
 from ibfem.scenario import rest
 from ibfem.scenario.own_law import OwnLaw
 from ibfem.scenario.plan import PlacedChannel, Plan
 from ibfem.simulation.clusters import Clusters
+from ibfem.simulation.events import EventLog, Events
 from ibfem.simulation.gating import Gating
-
-Event = tuple[float, str, str, str, float]
-"""The time in ms, a channel's name, its last state, its new state, and its level there."""
 
 SURPRISE_MV = 5.0
 """A channel's step is revised if its voltage is this far from the forecast."""
@@ -40,14 +37,12 @@ class LiveChannels:
     def __init__(self, plan: Plan, comm: Any) -> None:
         self._plan, self._comm = plan, comm
         self._names = [solute.name for solute in plan.network.solutes]
-        self._states: list[str] = []
-        """As the events so far have left them."""
+        self._log = EventLog(plan)
         self._restored = False
         self._last_levels = [0.0] * len(plan.channels)
         self._levels, self._expected_mV = self._last_levels, np.zeros(0)
         self.columns = [f"{channel.name}_open" for channel in plan.channels]
-        self.passing = [1.0] * len(plan.channels)
-        """The share of each one's level that a blocker leaves. It gates all the same."""
+        self._passing = np.ones(len(plan.channels))
         pores = enumerate(plan.thin.pores if plan.thin else ())
         self._laws = {k: pore.law for k, pore in pores if isinstance(pore.law, OwnLaw)}
         sizes = [2 * len(c.species) * (k in self._laws) for k, c in enumerate(plan.channels)]
@@ -65,6 +60,15 @@ class LiveChannels:
     @levels.setter
     def levels(self, levels: list[float]) -> None:
         self._levels = levels
+
+    @property
+    def passing(self) -> list[float]:
+        """The share of each one's level that a blocker leaves. It gates all the same."""
+        return list(self._passing.tolist())
+
+    @passing.setter
+    def passing(self, shares: list[float]) -> None:
+        self._passing = np.array(shares, float)
 
     def _in_bulk(self, voltage_mV: float) -> Conditions:
         plan = self._plan
@@ -100,9 +104,9 @@ class LiveChannels:
         self._sense(readings.voltage_mV, readings, {})
         placed, at = self._plan.channels, self._sensed
         channels = {k: self._new(placed[k], at[k]) for k in self._mine.tolist()}
-        self._gating = Gating(self._plan, channels)
+        self._gating = Gating(self._plan, channels, self._log)
         self._clusters.gather(self._gating)
-        self._states = self._from_all([channel.state for channel in channels.values()])
+        self._log.states = self._from_all([channel.state for channel in channels.values()])
         self._levels = self._from_all(
             [
                 channel.level(Step(0.0, 0.0), at[k])
@@ -118,7 +122,7 @@ class LiveChannels:
         voltage_mV: np.ndarray,
         readings: Readings,
         ligand_uM: dict[str, float],
-        events: Events | None = None,
+        events: Releases | None = None,
     ) -> list[float]:
         """Each channel's mean level over the step, at its voltage and the concentrations read."""
         self._sense(voltage_mV, readings, ligand_uM)
@@ -133,7 +137,9 @@ class LiveChannels:
         """These channels, and all that feel them."""
         gating, sensed, starts = self._gating, self._sensed, self._starts
         gating.sample(sensed, chosen[~self._clusters.reads[chosen]], self._events)
-        self._clusters.propose(step, self._sharpened, voltage_mV, sensed, chosen, self.passing)
+        self._clusters.propose(step, self._sharpened, voltage_mV, sensed, chosen, self._passing)
+        if not self._laws:
+            return
         lawful = chosen[starts[chosen] < starts[chosen + 1]]
         for k in lawful[gating.batch_of[lawful] < 0].tolist():
             tangent = self._laws[k].tangent(gating.channels[k], sensed[k], gating[k])
@@ -169,8 +175,7 @@ class LiveChannels:
         """The levels and the tangents of all ranks' channels."""
         found = np.append(self._gating.levels, self._tangents)  # 0 for other ranks' channels
         found = np.sum(self._comm.allgather(found), axis=0) if self._comm.size > 1 else found
-        levels, tangents = np.split(found, [len(self.passing)])
-        levels *= self.passing
+        levels, tangents = found[: len(self._passing)] * self._passing, found[len(self._passing) :]
         if not self._plan.thin and levels.max(initial=0) > 1 + 1e-9:
             raise InputError(
                 f"channel {self._plan.channels[levels.argmax()].name} reached a level of "
@@ -178,24 +183,19 @@ class LiveChannels:
             )
         return levels.tolist(), tangents.tolist()
 
-    def accept(self, step: Step) -> list[Event]:
+    def accept(self, step: Step) -> Events:
         """Move to the step's end as proposed; returns the changes of state in order of time."""
         visits, self._restored = self._gating.visits(every_start=self._restored), False
         self._gating.accept(self._sensed)
         if self._comm.size > 1:
             visits = [visit for theirs in self._comm.allgather(visits) for visit in theirs]
-        events, states, placed = [], self._states, self._plan.channels
-        for k, time_ms, state, level in sorted(visits, key=itemgetter(1, 0)):
-            if state != states[k]:
-                events.append((time_ms, placed[k].name, states[k], state, level * self.passing[k]))
-                states[k] = state
-        return events
+        return self._log.changes(visits, self._passing)
 
     def save(self) -> dict[str, Any]:
         saved = self._from_all(self._gating.save())
-        return {"channels": saved, "logged_states": self._states, "levels": self._levels}
+        return {"channels": saved, "logged_states": self._log.states, "levels": self._levels}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._states, self._restored = saved["logged_states"], True
+        self._log.states, self._restored = saved["logged_states"], True
         self._levels = saved.get("levels", self._levels)
         self._gating.restore(saved["channels"])

@@ -1,20 +1,21 @@
 """Which channels of a thin membrane gate together, and on which rank."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ibfem.errors import IbfemError
+from ibfem.fem.kernels import ffi, pointer
 from ibfem.fem.readings.nanodomain import Sharpened
 from ibfem.geometry.shapes.topology import components
 from ibfem.mechanisms import ChannelModel, MarkovChannel, Step
-from ibfem.mechanisms.gating.batch import Spans
 from ibfem.mechanisms.gating.cluster import Cluster, Link
 from ibfem.mechanisms.gating.sensed import Sensed
 from ibfem.mechanisms.gating.senses import senses
 from ibfem.scenario.plan import Plan
-from ibfem.simulation.gating import Gating, Openings
+from ibfem.simulation.batch import Spans
+from ibfem.simulation.gating import Gating
 
 _MOST_PASSES = 30
 _VOLTAGES_MV = (-100.001, -60.001, -20.001, 20.001, 60.001)
@@ -67,7 +68,14 @@ class Clusters:
         tangled = self._labels[self.reads & self._felt & (gating.batch_of < 0)]
         self._together = together = self.reads & (gating.batch_of >= 0)
         together &= ~np.isin(self._labels, tangled)
-        self._by_pore = np.argsort(pores, kind="stable")
+        self._batched = bool(together.any())
+        heard = together[readers] & (pores != readers)
+        self._felt_by_batch = np.isin(np.arange(len(self.reads)), pores[heard])
+        self._heard = pores[heard], readers[heard]
+        self._own = np.isin(np.arange(len(self.reads)), pores[pores == readers])
+        self._by_reader = np.argsort(readers, kind="stable")
+        starts = np.searchsorted(readers[self._by_reader], np.arange(len(self.reads) + 1))
+        self._linked = [pointer(a) for a in (starts, *self._links[::2].take(self._by_reader, 1))]
         alone: dict[int, list[int]] = {}
         for k in gating.channels:
             if self.reads[k] and not together[k]:
@@ -87,22 +95,18 @@ class Clusters:
         voltage_mV: np.ndarray,
         sensed: Sensed,
         changed: np.ndarray,
-        passing: Sequence[float],
+        passing: np.ndarray,
     ) -> None:
         """Give the readers their passages, in each cluster with a `changed` member."""
         if not (sharpened and self._pairs):
             return
-        gating, due = self._gating, np.isin(self._labels, self._labels[changed])
+        gating, due = self._gating, self._with(changed)
         gains, inside_uM = [], sensed.inside_uM.copy()
         for i, chosen in self._pairs.items():
             inside_uM[:, i], each = sharpened.prompt_uM(i, voltage_mV)
-            gains.append((each * np.take(passing, sharpened.near[i].pore))[chosen])
+            gains.append((each * passing[sharpened.near[i].pore])[chosen])
         gains_uM, shut = np.concatenate(gains), replace(sensed, inside_uM=inside_uM)
-        given_up = np.isin(self._labels, self._settle(due, shut, gains_uM))
-        due &= ~given_up
-        left, openings = np.flatnonzero(given_up & self.reads).tolist(), gating.openings(self._felt)
-        for ks in gating.by_batch(np.flatnonzero(self._together & due & ~self._felt)):
-            left += gating.together(ks, self._spans(ks, shut, gains_uM, openings))
+        left = self._follow(due, shut, gains_uM) if self._batched else []
         clusters = [each for each in self._clusters.values() if due[each.readers[0]]]
         clusters += [self._cluster(left)] if left else []
         listed = gains_uM.tolist() if clusters else []
@@ -112,55 +116,54 @@ class Clusters:
             at = {k: shut[k] for k in cluster.readers}
             gating.take(cluster.propose(step, at, listed, gating.__getitem__))
 
-    def _settle(self, due: np.ndarray, shut: Sensed, gains_uM: np.ndarray) -> np.ndarray:
+    def _with(self, ks: np.ndarray | list[int]) -> np.ndarray:
+        """Whether each channel is in a cluster with one of these."""
+        marked = np.zeros(len(self._labels), bool)
+        marked[self._labels[ks]] = True
+        return np.asarray(marked[self._labels])
+
+    def _follow(self, due: np.ndarray, shut: Sensed, gains_uM: np.ndarray) -> list[int]:
+        """The batches. Returns who is left to go alone. An unsettled cluster is no longer `due`."""
+        gating, gains_uM = self._gating, gains_uM[self._by_reader]
+        links = ffi.new("Links *", [len(shut.names), *self._linked, pointer(gains_uM)])
+        given_up = self._settle(due, shut, links)
+        due &= ~given_up
+        left: list[int] = np.flatnonzero(given_up & self.reads).tolist()
+        for ks in gating.by_batch(np.flatnonzero(self._together & due & ~self._felt)):
+            left += gating.together(ks, self._spans(ks, shut, links))
+        return left
+
+    def _settle(self, due: np.ndarray, shut: Sensed, links: Any) -> np.ndarray:
         """Follow the readers that are felt, again wherever a neighbour's path has changed.
 
         The points are fixed and causes come first, so each pass is right for longer than the last,
-        and the paths end as those taken in order of time. Returns the clusters where that fails.
+        and the paths end as those taken in order of time. Marks the clusters where that fails.
         """
-        gating, (pores, readers, _) = self._gating, self._links
-        waiting = felt = self._together & self._felt & due
-        gating.hold(shut, np.flatnonzero(felt))
-        openings, failed = gating.openings(self._felt), list[int]()
+        gating, (pores, readers), moved = self._gating, self._heard, self._gating.paths.moved
+        felt = self._together & self._felt & due
+        gating.hold(shut, waiting := np.flatnonzero(felt))
+        gating.show_alone(self._felt_by_batch)
+        failed: list[int] = []
         for _ in range(_MOST_PASSES):
-            if not waiting.any():
+            if not len(waiting):
                 break
-            for ks in gating.by_batch(np.flatnonzero(waiting)):
-                failed += gating.together(ks, self._spans(ks, shut, gains_uM, openings))
-            before, openings = openings, gating.openings(self._felt)
-            moved, waiting = np.zeros((2, len(felt)), bool)
-            moved[openings.differing(before)] = True
-            waiting[readers[moved[pores] & (pores != readers)]] = True
-            waiting &= felt & ~np.isin(self._labels, self._labels[failed])
-        return np.append(self._labels[failed], self._labels[waiting])
+            moved[:] = 0
+            for ks in gating.by_batch(waiting):
+                failed += gating.together(ks, self._spans(ks, shut, links))
+            again = np.zeros(len(felt), bool)
+            again[readers[moved[pores] > 0]] = True
+            waiting = np.flatnonzero(again & (felt & ~self._with(failed) if failed else felt))
+        return self._with(failed + waiting.tolist())
 
-    def _spans(self, ks: np.ndarray, shut: Sensed, gains_uM: np.ndarray, felt: Openings) -> Spans:
-        """A reader's conditions change whenever a pore near it opens or shuts."""
-        count, solutes = len(ks), len(shut.names)
-        row = np.full(len(shut), -1)
-        row[ks] = np.arange(count)
-        links = self._by_pore[row[self._links[1, self._by_pore]] >= 0]
-        (pores, readers, species), gains_uM = self._links[:, links], gains_uM[links]
-        own, rows = pores == readers, row[readers]
-        first, pore, when, rise = felt
-
-        def by_reader(uM: np.ndarray) -> np.ndarray:
-            return np.bincount(rows * solutes + species, uM, count * solutes).reshape(count, -1)
-
-        low, high = (np.searchsorted(pores, pore, side) for side in ("left", "right"))
-        change = np.repeat(np.arange(len(pore)), sizes := high - low)
-        link = np.arange(len(change)) + (high - sizes.cumsum())[change]
-        spans = np.append(np.arange(count), rows[link]), np.append(np.zeros(count), when[change])
-        rises_uM = np.zeros((len(spans[0]), solutes))
-        rises_uM[count + np.arange(len(link)), species[link]] = (
-            rise[change] * (~own * gains_uM)[link]
+    def _spans(self, ks: np.ndarray, shut: Sensed, links: Any) -> Spans:
+        paths, first = self._gating.paths, np.empty(len(ks) + 1, int)
+        given = paths.c, links, len(ks), pointer(ks), pointer(first)
+        paths.lib.count_spans(*given)
+        whose, until = np.empty(first[-1], int), np.empty(first[-1])
+        inside_uM, own_uM = np.zeros((2, first[-1], len(shut.names)))
+        paths.lib.fill_spans(
+            *given, *map(pointer, (shut.inside_uM, whose, until, inside_uM, own_uM))
         )
-        order = np.lexsort(spans[::-1])
-        whose, since, risen_uM = spans[0][order], spans[1][order], rises_uM[order].cumsum(axis=0)
-        inside_uM = shut.inside_uM[ks] + by_reader(~own * first[pores] * gains_uM)
-        inside_uM = inside_uM[whose] + (risen_uM - risen_uM[order < count][whose])
-        return Spans(
-            replace(shut.rows(ks[whose]), inside_uM=np.maximum(inside_uM, 0.0)),
-            np.append(np.where(whose[1:] == whose[:-1], since[1:], 1.0), 1.0),
-            by_reader(own * gains_uM)[whose] if own.any() else None,
-        )
+        sides = {"inside_uM": inside_uM, "outside_uM": shut.outside_uM.take(whose, 0)}
+        sensed = replace(shut, voltage_mV=shut.voltage_mV[whose], **sides)
+        return Spans(sensed, first, until, own_uM if self._own[ks].any() else None)

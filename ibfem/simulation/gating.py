@@ -5,72 +5,61 @@ The sampled channels of a large group go together, as arrays. Any other goes alo
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ibfem.fem.kernels import library
 from ibfem.mechanisms import Channel, Step
-from ibfem.mechanisms.gating.batch import Batch, Jumps, Spans
 from ibfem.mechanisms.gating.cluster import timetable
 from ibfem.mechanisms.gating.sampler import Events, Passage
 from ibfem.mechanisms.gating.sensed import Sensed
 from ibfem.scenario.plan import Plan
+from ibfem.simulation.batch import LONGEST_KEY, Batch, Paths, Spans
+from ibfem.simulation.events import EventLog, Visits
 
 FEWEST_TOGETHER = 16
 """Fewer are quicker alone."""
 
 
-class Openings(NamedTuple):
-    """What pores show their neighbours: each one's first level, and then a list of changes."""
-
-    first: np.ndarray
-    channel: np.ndarray
-    when: np.ndarray
-    rise: np.ndarray
-
-    def differing(self, other: "Openings") -> np.ndarray:
-        """The channels whose changes are not the same in both."""
-        keys = (each.channel + each.rise.round(9) / 4 + 1j * each.when for each in (self, other))
-        return np.asarray(np.setxor1d(*keys).real.round().astype(int))
-
-
 class Gating:
     """Channels go by their numbers in the plan, and the arrays have room for every rank's."""
 
-    def __init__(self, plan: Plan, channels: dict[int, Channel]) -> None:
-        self.channels, count = channels, len(plan.channels)
-        groups: dict[str, list[int]] = {}
+    def __init__(self, plan: Plan, channels: dict[int, Channel], log: EventLog) -> None:
+        self.channels, self._log, count = channels, log, len(plan.channels)
+        self.paths = Paths(count, library(plan.grid.dimension))
+        self.levels = self.paths.level
+        groups: dict[str, dict[int, bytes]] = {}
         sizes = Counter(channel.group.name for channel in plan.channels)
         for k, channel in channels.items():
-            if channel.is_plain_chain:
-                groups.setdefault(plan.channels[k].group.name, []).append(k)
+            if channel.is_plain_chain and len(channel.stream.key) <= LONGEST_KEY:
+                groups.setdefault(plan.channels[k].group.name, {})[k] = channel.stream.key
         self.batches: list[Batch] = []
-        self.batch_of, self._row = np.full(count, -1), np.zeros(count, int)
-        for ks in (ks for name, ks in groups.items() if sizes[name] >= FEWEST_TOGETHER):
-            self.batch_of[ks], self._row[ks] = len(self.batches), np.arange(len(ks))
-            model: Any = plan.channels[ks[0]].group.model.model_copy(deep=True)
-            self.batches.append(Batch(model, [channels[k].stream for k in ks]))
+        self.batch_of = np.full(count, -1)
+        for keys in (keys for name, keys in groups.items() if sizes[name] >= FEWEST_TOGETHER):
+            self.batch_of[list(keys)] = len(self.batches)
+            model: Any = plan.channels[min(keys)].group.model.model_copy(deep=True)
+            self.batches.append(Batch(model, keys, self.paths))
         self._batched = np.flatnonzero(self.batch_of >= 0)
         names = [batch.scheme.states for batch in self.batches]
-        self._names = np.array([name for each in names for name in each], object)
-        self._first_name = np.cumsum([0, *map(len, names)])[self.batch_of]
-        self._state, self._end = np.zeros((2, count), int)
-        self.levels, self._first, self._shown = np.zeros((3, count))
+        self._numbers = np.array([log.numbers[name] for each in names for name in each], int)
+        self._first_number = np.cumsum([0, *map(len, names)])[self.batch_of]
         self._alone: dict[int, Passage] = {}
-        self._jumps, self._step = Jumps.joined([]), Step(0.0, 0.0)
+        self._step = Step(0.0, 0.0)
         self._take_states()
 
     def _take_states(self) -> None:
-        self._state[self._batched] = [self.channels[k].number for k in self._batched.tolist()]
+        self.paths.state[self._batched] = [self.channels[k].number for k in self._batched.tolist()]
 
     def alone(self, k: int) -> Channel:
         """The channel itself, in the state that its batch has brought it to."""
         if self.batch_of[k] >= 0:
-            self.channels[k].number = int(self._state[k])
+            self.channels[k].number = int(self.paths.state[k])
         return self.channels[k]
 
     def begin(self, step: Step) -> None:
-        self._step, self._alone, self._jumps = step, {}, Jumps.joined([])
+        self._step, self._alone = step, {}
+        self.paths.clear()
 
     def by_batch(self, chosen: np.ndarray) -> Iterator[np.ndarray]:
         for number in range(len(self.batches)):
@@ -81,80 +70,78 @@ class Gating:
         """Channels whose conditions hold still over the step."""
         left = chosen[self.batch_of[chosen] < 0].tolist()
         for ks in self.by_batch(chosen):
-            left += self.together(ks, Spans(sensed.rows(ks), np.ones(len(ks))))
-            self._shown[ks] = self._first[ks]
+            spans = Spans(sensed.rows(ks), np.arange(len(ks) + 1), np.ones(len(ks)))
+            left += self.together(ks, spans)
+            self.paths.shown[ks] = self.paths.first[ks]
         self.take({k: self.alone(k).propose(self._step, sensed[k], events) for k in left})
 
     def together(self, ks: np.ndarray, spans: Spans) -> list[int]:
         """Channels of one batch. Returns those that are left to go alone."""
-        batch = self.batches[self.batch_of[ks[0]]]
-        paths = batch.follow(self._step, self._row[ks], self._state[ks], spans)
-        self._first[ks], self.levels[ks], self._end[ks] = paths.first, paths.level, paths.end
         self._withdraw(ks)
-        own = paths.jumps._replace(channel=ks[paths.jumps.channel])
-        self._jumps = Jumps.joined([self._jumps, own])
-        return list(ks[paths.unfinished].tolist())
+        return self.batches[self.batch_of[ks[0]]].follow(self._step, ks, spans)
 
     def _withdraw(self, ks: np.ndarray) -> None:
-        kept = np.ones(len(self.levels), bool)
-        kept[ks] = False
-        self._jumps = self._jumps.where(kept[self._jumps.channel])
-        self._alone = {k: passage for k, passage in self._alone.items() if kept[k]}
+        for k in self._alone.keys() & ks.tolist() if self._alone else ():
+            del self._alone[k]
 
     def hold(self, shut: Sensed, chosen: np.ndarray) -> None:
         """Show these readers to their neighbours as staying where they are."""
         for ks in self.by_batch(chosen):
-            batch = self.batches[self.batch_of[ks[0]]]
-            self._shown[ks] = batch.scheme.levels[self._state[ks]] * batch.free(shut.rows(ks))
+            batch, paths = self.batches[self.batch_of[ks[0]]], self.paths
+            paths.shown[ks] = batch.scheme.levels[paths.state[ks]] * batch.free(shut.rows(ks))
+            paths.count[ks] = 0
             self._withdraw(ks)
 
+    def show_alone(self, wanted: np.ndarray) -> None:
+        """Let the batches feel these, if they go alone."""
+        for k in filter(wanted.__getitem__, self._alone):
+            self.paths.show(k, timetable(self._step, self._alone[k]))
+
     def take(self, passages: dict[int, Passage]) -> None:
-        if passages and len(self._jumps.channel):
-            self._jumps = self._jumps.where(~np.isin(self._jumps.channel, list(passages)))
         self._alone |= passages
-        self.levels[list(passages)] = [passage.level for passage in passages.values()]
+        for k, passage in passages.items():
+            self.levels[k] = passage.level
 
     def __getitem__(self, k: int) -> Passage:
         if k in self._alone:
             return self._alone[k]
-        visits = [self._start_of(k), *self._visits(self._jumps.where(self._jumps.channel == k))]
-        return Passage(float(self.levels[k]), [each[1:] for each in visits], int(self._end[k]))
+        paths, step, names = self.paths, self._step, self.batches[self.batch_of[k]].scheme.states
+        own = slice(paths.start[k], paths.start[k] + paths.count[k])
+        jumps = zip(*(a[own].tolist() for a in (paths.when, paths.target, paths.held)), strict=True)
+        visits = [(step.start_ms, names[paths.state[k]], float(paths.first[k]))]
+        visits += [(step.start_ms + t * step.duration_ms, names[n], held) for t, n, held in jumps]
+        return Passage(float(self.levels[k]), visits, int(paths.end[k]))
 
-    def _start_of(self, k: int) -> tuple[int, float, str, float]:
-        name = self._names[self._first_name[k] + self._state[k]]
-        return k, self._step.start_ms, name, float(self._first[k])
+    def _still_together(self) -> np.ndarray:
+        together = self.batch_of >= 0
+        together[list(self._alone)] = False
+        return np.flatnonzero(together)
 
-    def _visits(self, jumps: Jumps) -> Iterator[tuple[int, float, str, float]]:
-        ms = self._step.start_ms + jumps.when * self._step.duration_ms
-        names = self._names[self._first_name[jumps.channel] + jumps.state]
-        return zip(
-            *(each.tolist() for each in (jumps.channel, ms, names, jumps.level)), strict=True
-        )
-
-    def visits(self, every_start: bool) -> list[tuple[int, float, str, float]]:
-        """The channel, the time, the state and the level. Those in a batch seldom need a start."""
-        found = [(k, *visit) for k, passage in self._alone.items() for visit in passage.visits]
-        if every_start:
-            found += [self._start_of(k) for k in self._batched.tolist() if k not in self._alone]
-        return [*found, *self._visits(self._jumps)]
-
-    def openings(self, wanted: np.ndarray) -> Openings:
-        jumps, first = self._jumps.where(wanted[self._jumps.channel]), self._shown.copy()
-        jumps = jumps.where(np.argsort(jumps.channel, kind="stable"))
-        follows = np.diff(jumps.channel, prepend=-1) == 0
-        rise = jumps.level - np.where(follows, np.roll(jumps.level, 1), first[jumps.channel])
-        changes = [(jumps.channel, jumps.when, rise)]
-        for k in filter(wanted.__getitem__, self._alone):
-            when, levels = np.array(timetable(self._step, self._alone[k])).T
-            first[k] = levels[0]
-            changes.append((np.full(len(when) - 1, k), when[1:], np.diff(levels)))
-        channel, when, rise = map(np.concatenate, zip(*changes, strict=True))
-        return Openings(first, *(each[rise != 0] for each in (channel, when, rise)))
+    def visits(self, every_start: bool) -> list[Visits]:
+        """All that may be events. Those in a batch seldom need a start."""
+        numbers, logged, paths, step = self._log.numbers, self._log.logged, self.paths, self._step
+        alone = [
+            (k, time_ms, numbers[state], level)
+            for k, passage in self._alone.items()
+            if len(passage.visits) > 1 or numbers[passage.visits[0][1]] != logged[k]
+            for time_ms, state, level in passage.visits
+        ]
+        found = [Visits(*map(np.array, zip(*alone, strict=True)))] if alone else []
+        if self.batches:
+            ks = self._still_together()
+            if every_start:
+                states = self._numbers[self._first_number[ks] + paths.state[ks]]
+                found.append(Visits(ks, np.full(len(ks), step.start_ms), states, paths.first[ks]))
+            whose, at = paths.jumps(ks)
+            states = self._numbers[self._first_number[whose] + paths.target[at]]
+            times_ms = step.start_ms + paths.when[at] * step.duration_ms
+            found.append(Visits(whose, times_ms, states, paths.held[at]))
+        return [each for each in found if len(each.channel)]
 
     def may_revise(self, chosen: np.ndarray) -> np.ndarray:
         """Those of the chosen that may be proposed again. See `Channel.may_revise`."""
-        may = np.ones(len(self.levels), bool)
-        may[self._jumps.channel[self._jumps.level != self._first[self._jumps.channel]]] = False
+        may, (whose, at) = np.ones(len(self.levels), bool), self.paths.jumps(self._batched)
+        may[whose[self.paths.held[at] != self.paths.first[whose]]] = False
         for k, passage in self._alone.items():
             may[k] = self.channels[k].may_revise(passage)
         return np.asarray(chosen[may[chosen]])
@@ -162,8 +149,8 @@ class Gating:
     def accept(self, sensed: Sensed) -> None:
         for k, passage in self._alone.items():
             self.channels[k].accept(self._step, sensed[k], passage)
-            self._end[k] = self.channels[k].number
-        self._state = self._end.copy()
+            self.paths.end[k] = self.channels[k].number
+        self.paths.state[:] = self.paths.end
 
     def save(self) -> list[dict[str, Any]]:
         return [self.alone(k).save() for k in self.channels]

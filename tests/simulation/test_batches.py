@@ -7,10 +7,43 @@ import pytest
 from helpers.solving import clamp, thin
 
 import ibfem
+from ibfem.fem.kernels import library
+from ibfem.mechanisms import Channel
 from ibfem.mechanisms.gating.cluster import Cluster
+from ibfem.mechanisms.gating.sensed import Sensed
 from ibfem.simulation import gating
+from ibfem.simulation.batch import LONGEST_KEY, Batch, Paths, Spans
 
 pytestmark = pytest.mark.solver
+
+
+class Ring(ibfem.MarkovChannel):
+    """Its rates are in proportion to the voltage."""
+
+    name, states, conducting = "ring", ["A", "B", "C"], {"B": 0.5, "C": 1.0}
+
+    def rates_per_ms(self, at):
+        v = at.voltage_mV
+        return {("A", "B"): (v, 0.5 * v), ("B", "C"): (0.7 * v, v), ("C", "A"): (0.2 * v, 0.1 * v)}
+
+
+@pytest.mark.parametrize("index", [0, 87, 2**62])
+def test_the_kernel_draws_the_same_points_for_any_name_step_and_rate(index):
+    """Keys of every length, and rates from no jump in a step to more than can be followed."""
+    lengths, step = range(LONGEST_KEY - 4), ibfem.Step(0.0, 1.0, index)
+    mV, none = np.geomspace(0.1, 150, len(lengths)), np.zeros((len(lengths), 0))
+    sensed, ks = Sensed(mV, none, none, [], 310.0, {}), np.arange(len(lengths))
+    alone = [Channel(Ring(), "é" + "x" * n, 7, sensed[n]) for n in lengths]
+    paths = Paths(len(alone), library(3))
+    paths.state[:] = [channel.number for channel in alone]
+    batch = Batch(Ring(), {k: channel.stream.key for k, channel in enumerate(alone)}, paths)
+    left = batch.follow(step, ks, Spans(sensed, np.arange(len(ks) + 1), np.ones(len(ks))))
+    assert left == np.flatnonzero(1.2 * mV > 100).tolist()
+    whose, at = paths.jumps(ks)
+    for k in ks[: left[0]]:
+        level, visits, end, _ = alone[k].propose(step, sensed[k])
+        assert paths.when[at[whose == k]].tolist() == [ms for ms, _, _ in visits[1:]]
+        assert (paths.level[k], paths.end[k]) == (pytest.approx(level, abs=1e-12), end)
 
 
 class Awkward(ibfem.MarkovChannel):

@@ -34,8 +34,9 @@ class Sensed:
         return Conditions(voltage_mV, self.temperature_K, inside, outside, self.ligand_uM)
 
     def rows(self, chosen: np.ndarray) -> Self:
-        arrays = "voltage_mV", "inside_uM", "outside_uM"
-        return replace(self, **{name: getattr(self, name)[chosen] for name in arrays})
+        arrays = (a.take(chosen, 0) for a in (self.voltage_mV, self.inside_uM, self.outside_uM))
+        voltage_mV, inside_uM, outside_uM = arrays
+        return replace(self, voltage_mV=voltage_mV, inside_uM=inside_uM, outside_uM=outside_uM)
 
     def answers(
         self,

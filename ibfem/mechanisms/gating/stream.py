@@ -2,7 +2,6 @@
 
 import struct
 from hashlib import blake2b
-from operator import add, attrgetter
 
 import numpy as np
 
@@ -27,14 +26,6 @@ class Stream:
     def generator(self, index: int) -> np.random.Generator:
         bits = blake2b(b"%b%d" % (self.key, index), digest_size=16).digest()
         return np.random.default_rng(int.from_bytes(bits))
-
-
-def uniforms_of(streams: np.ndarray, index: int, blocks: np.ndarray) -> Array:
-    """A row of `Stream.uniforms` for each of these streams and blocks."""
-    ends = np.array([b"%d/%d" % (index, block) for block in range(blocks.max() + 1)], object)
-    hashes = map(blake2b, map(add, map(attrgetter("key"), streams), ends[blocks]))
-    words = np.frombuffer(b"".join(map(blake2b.digest, hashes)), "<u8").reshape(-1, 8)
-    return np.asarray(((words >> np.uint64(12)) + 0.5) / 2**52)
 
 
 def pick(weights: Array, uniform: float) -> int:
