@@ -36,8 +36,9 @@ def test_the_recipes_print_what_their_page_says(capsys):
 
 
 @pytest.mark.solver
-def test_the_api_page_states_the_default_demo(monkeypatch, run):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(), re.DOTALL)[1]
+def test_the_barrier_s_page_states_the_default_demo(monkeypatch, run):
+    text = (ROOT / "docs" / "model.md").read_text("utf-8")
+    code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
     brief = {"time.end": "0.06 ms", "output.report": False}
     demo, real = run(ibfem.Scenario(base="spine").with_settings(brief)), ibfem.simulate
     out = demo.folder.with_name("page")

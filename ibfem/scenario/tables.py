@@ -1,4 +1,4 @@
-"""The plain tables of a scenario. docs/scenario.md describes every key."""
+"""The plain tables of a scenario. docs/scenario.md leads to every key."""
 
 import re
 from typing import Annotated, Any, Literal, Self
