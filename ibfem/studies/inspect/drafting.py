@@ -21,7 +21,7 @@ QUICK_NODES = 120_000
 
 _REMARKS = {
     "base": "its ions, and a start at -70 mV",
-    "membrane.anatomy": "a region, and columns, for each part; docs/reconstructions.md overrules them",
+    "membrane.anatomy": "a region, and columns, for each part; see docs/reconstructions.md",
     "membrane.ends": "what lies beyond; a placeholder, like all that follows",
     "other_membranes.name": 'it starts as its host does, unless you add inside = { Ca = "..." }',
 }
