@@ -8,6 +8,14 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
+STYLE = """<style>
+.wy-nav-content { max-width: 900px }
+.rst-content table.docutils td { white-space: normal !important }
+.rst-content :not(pre) > code { font-size: 88%; padding: 1px 2px; border: 0; background: #eceff1 }
+.rst-content :not(pre, a) > code { color: #222 }
+.rst-content .codehilite { margin-bottom: 24px }
+.rst-content .codehilite pre, .rst-content .codehilite code { font-size: 13.5px }
+</style>"""
 
 
 def on_config(config):
@@ -40,9 +48,8 @@ def on_page_markdown(markdown, **_):
 
 
 def on_post_page(html, **_):
-    """The theme keeps each cell of a table on one line."""
-    wrap = "<style>.rst-content table.docutils td { white-space: normal !important }</style>"
-    return html.replace("</head>", f"{wrap}</head>")
+    """The theme keeps each cell of a table on one line, and sets code small and red."""
+    return html.replace("</head>", f"{STYLE}</head>")
 
 
 def _page(text):
