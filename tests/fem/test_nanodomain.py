@@ -12,11 +12,14 @@ from scipy.spatial import ConvexHull
 from scipy.special import k0
 
 import ibfem
+from ibfem.fem.kernels import library
 from ibfem.fem.readings.nanodomain import Nanodomains, Sharpened
 from ibfem.fem.readings.plume import Buffering, Distances
 from ibfem.mechanisms.chemistry import Binding
 from ibfem.scenario.network import Network
 from ibfem.scenario.plan import Plan
+
+pytestmark = pytest.mark.solver
 
 D = 0.22
 FLUX = 1e3 * 0.3 / (2 * 96.48533)
@@ -68,7 +71,6 @@ def single_buffer_uM(shape, r, uM, on, off, diffusion):
     return FLUX / (D + kappa * diffusion) * kappa * diffusion / D * shape(k, r)
 
 
-@pytest.mark.solver
 @pytest.mark.parametrize("row", range(6))
 def test_each_buffer_meets_the_reference(shared, run, row):
     stated = pd.read_csv(shared / "reference/nanodomain.csv").iloc[row]
@@ -80,7 +82,6 @@ def test_each_buffer_meets_the_reference(shared, run, row):
         assert last[f"at{nm}_Ca_uM"] == pytest.approx(stated[f"Ca_{nm}nm_uM"], rel=0.05, abs=0.1)
 
 
-@pytest.mark.solver
 def test_points_on_off_and_at_a_pore_read_the_closed_form(run, slab):
     top, bapta = np.array([0.007, 0.003, 0.1]), (2000, 0.4, 0.088, 0.22)
     offsets = np.array([[15, 0, 0], [0, -30, 0], [0, 0, -15], [12, 0, -16], [0, 0, 0]]) / 1e3
@@ -93,7 +94,6 @@ def test_points_on_off_and_at_a_pore_read_the_closed_form(run, slab):
     assert last["pore_Ca_uM"] == pytest.approx(last["p4_Ca_uM"])
 
 
-@pytest.mark.solver
 def test_in_two_dimensions_a_pore_is_a_line_source(run):
     settings = {"domain.dimension": 2, "domain.cell_size": "25 nm", "domain.depth": "0.5 um"}
     settings |= {"membrane.diameter": "2 um", "time.end": "0.1 ms", "time.initial": "-70 mV"}
@@ -105,7 +105,6 @@ def test_in_two_dimensions_a_pore_is_a_line_source(run):
     assert last.filter(regex=r"^p\d_Ca").tolist() == pytest.approx(expected, rel=0.05)
 
 
-@pytest.mark.solver
 def test_the_field_carries_off_most_of_a_plentiful_ion(run, slab):
     """Between two distances, which takes out what has built up in the whole cell."""
     points = [[0.01, 0, 0.1], [0.04, 0, 0.1]]
@@ -146,7 +145,8 @@ def test_several_buffers_away_from_equilibrium_give_a_term_for_each_eigenvalue(s
     jacobian = np.transpose([gain(c + 1e-20j * e).imag * 1e20 for e in np.eye(len(c))])
     diffusion = np.array([solute.diffusion_um2_per_ms or 1e-9 for solute in network.solutes])
     r, sigma = np.array([0.005, 0.015, 0.06]), np.array([0.02])
-    buffering, where = Buffering(network, ca), Distances(3, sigma, np.zeros(1), np.zeros(3, int), r)
+    buffering = Buffering(library(3), network, ca)
+    where = Distances(3, sigma, np.zeros(1), np.zeros(3, int), r)
     for free, loss in (
         (buffering.steady(c[None], sigma), 1e-6 * np.diag(diffusion)),
         (buffering.after(0.025, c[None], sigma), np.eye(len(c)) / 0.025),
@@ -183,7 +183,6 @@ def test_no_outflow_makes_a_reading_negative(slab):
     assert sharpened(slab(channels=[pore([0, 0, 0.1])]), 1e-3).tolist() == [0]
 
 
-@pytest.mark.solver
 @pytest.mark.parametrize("buffers", [[], [buffer(1000, 0.4, 0.088, 0.22)]], ids=["none", "bapta"])
 def test_a_neighbour_senses_an_opening_and_a_closing_in_their_own_step(buffers, slab):
     """What it is told before each step, against what is read after it."""
@@ -202,7 +201,6 @@ def test_a_neighbour_senses_an_opening_and_a_closing_in_their_own_step(buffers, 
     assert told[2] == pytest.approx(read[2], abs=0.06 * read[1])
 
 
-@pytest.mark.solver
 def test_a_sampled_bk_opens_beside_a_pore_and_not_far_from_it(run, slab):
     """Its first calcium binds within the step in which the pore opens."""
     source = pore([0, 0, 0.1], pA=-1.0) | {"open": [["0.2 ms", "9 ms"]]}
@@ -216,7 +214,6 @@ def test_a_sampled_bk_opens_beside_a_pore_and_not_far_from_it(run, slab):
     assert 0.2 < full["time_ms"].min() < 0.3
 
 
-@pytest.mark.solver
 def test_a_narrow_neck_reads_nearly_as_on_cells_that_resolve_it(run):
     round_and_along = [[0.0372, 0.0146, 0], [0.04, 0, 0.015]]
     tube = {"membrane.shape": "cylinder", "membrane.diameter": "80 nm", "membrane.ends": "held"}
@@ -230,7 +227,6 @@ def test_a_narrow_neck_reads_nearly_as_on_cells_that_resolve_it(run):
     assert coarse.tolist() == pytest.approx(fine.tolist(), rel=0.1)
 
 
-@pytest.mark.solver
 def test_a_probe_interpolates_the_fields_of_a_barrier():
     points = np.array([[0.013, -0.02], [0.31, 0.36], [0.995, -0.97]])
     scenario = spine(probes=probes(points), time={"initial": "-65 mV"})

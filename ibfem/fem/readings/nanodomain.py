@@ -1,5 +1,6 @@
 """What the kernels smooth away near an open pore, put back into the readings. It holds no mass."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import exprel
 
+from ibfem.fem.kernels import library, pointer
 from ibfem.fem.readings.plume import Buffering, Distances
 from ibfem.geometry.cut.cells import CutCells
 from ibfem.geometry.cut.kernel import in_sight, sigma_um
@@ -60,7 +62,7 @@ def _neighbours(
 def _by_compartment(
     layout: ThinLayout, points_um: np.ndarray, pores: np.ndarray, reach_um: float
 ) -> Pairs:
-    """A plume stays on the cytosol's side of its membrane."""
+    """In order of pore. A plume stays on the cytosol's side of its membrane."""
     footprints = [pore.footprint for pore in layout.pores] + layout.probes
     homes = layout.cells.membrane[[footprint.nodes[0] for footprint in footprints]]
     found = []
@@ -69,7 +71,8 @@ def _by_compartment(
         own = np.flatnonzero(np.isin(here, pores))
         pairs = _neighbours(layout.within(k)[0], points_um[here], own, reach_um)
         found.append((here[pairs.pore], here[pairs.reader], pairs.distance_um))
-    return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+    pairs = Pairs(*map(np.concatenate, zip(*found, strict=True)))
+    return pairs.where(pairs.pore.argsort(kind="stable"))
 
 
 def _curvature_per_um(cells: CutCells, pore: Pore, site_um: np.ndarray, sigma: float) -> float:
@@ -93,7 +96,8 @@ class _Ion:
         mouths = [pore.footprint.nodes[pore.footprint.shares.argmax()] for pore in pores]
         within = cache(lambda place: volume_shares(plan, layout, place)[mouths])
         self.sigma_um = sigmas_um[self.pores]
-        self.buffering = Buffering(plan.network, solute, within)
+        self._lib = library(plan.grid.dimension)
+        self.buffering = Buffering(self._lib, plan.network, solute, within)
         across = [plan.across(k)[solute] for k in range(len(plan.bodies))]
         sides = [across[channel.membrane] for channel in plan.channels]
         self.stated_uM = 1e3 * np.array([ion.inside_mM for ion in sides])
@@ -105,8 +109,13 @@ class _Ion:
         sites_um = [plan.channels[k].site.position_um for k in self.pores]
         curvatures = map(partial(_curvature_per_um, layout.cells), pores, sites_um, self.sigma_um)
         measure = partial(Distances, plan.grid.dimension, self.sigma_um, np.array([*curvatures]))
-        self.true, self.apart = (measure(self.source, um) for um in (true_um, pairs.distance_um))
-        self.near_apart = measure(self.source[self.near], pairs.distance_um[self.near])
+        self._true, self._apart = (measure(self.source, um) for um in (true_um, pairs.distance_um))
+        self.near_source = self.source[self.near]
+        self._near = [
+            measure(self.near_source, um[self.near]) for um in (true_um, pairs.distance_um)
+        ]
+        starts = np.searchsorted(self.source, np.arange(len(pores) + 1))
+        self._readers = [pointer(each.astype(np.int32)) for each in (starts, pairs.reader)]
         self.strengths = np.array([s.valence**2 * bool(s.diffusion_um2_per_ms) for s in solutes])
         self._permeability, self._conductance = np.zeros((2, len(pores)))
         for k, pore in enumerate(pores):
@@ -115,14 +124,26 @@ class _Ion:
             elif isinstance(pore.law, Ohmic):
                 pS = pore.law.conductance_pS[pore.species.index(solute)]
                 self._conductance[k] = pS / (1e3 * solutes[solute].valence * PICOAMPERES)
-        self._missing = np.zeros(0)
+        self._unbuffered = np.zeros(0)
 
-    def missing(self, c_mM: np.ndarray) -> np.ndarray:
-        """For each pair, the true plume less the smooth one."""
-        if self.buffering.buffered or not self._missing.size:
-            free = self.buffering.steady(c_mM, self.sigma_um)
-            self._missing = self.true.sharp(free) - self.apart.smooth(free)
-        return self._missing
+    def missing_uM(
+        self, steady: Callable[[], np.ndarray], flows: np.ndarray, count: int
+    ) -> np.ndarray:
+        """At each of `count` readers, the true plumes less the smooth ones."""
+        if not (missing := self._unbuffered).size:
+            wanted = flows if self.buffering.buffered else None
+            missing = self._true.sharp(steady(), wanted) - self._apart.smooth(steady(), wanted)
+            if not self.buffering.buffered:
+                self._unbuffered = missing
+        out = np.zeros(count)
+        self._lib.add_columns(len(flows), *self._readers, *map(pointer, (missing, flows, out)))
+        return out
+
+    def prompt(self, steady: np.ndarray, c_mM: np.ndarray) -> np.ndarray:
+        """For the near pairs: what is missing, and the smooth plume that one step builds up."""
+        true, apart = self._near
+        after = self.buffering.after(self.plan.scenario.time.step, c_mM, self.sigma_um)
+        return np.maximum(true.sharp(steady) + apart.smooth(after - steady), 0.0)
 
     def law(self, c_mM: np.ndarray, voltage_mV: np.ndarray) -> np.ndarray:
         """Each pore's outflow, but for terms that do not depend on the voltage."""
@@ -138,38 +159,36 @@ class _Plumes:
     def __init__(
         self, ion: _Ion, smooth_uM: np.ndarray, voltage_mV: np.ndarray, outflow: np.ndarray
     ) -> None:
-        self.ion, self._c_mM = ion, 1e-3 * smooth_uM[ion.pores]
+        self.ion, self._c_mM = ion, 1e-3 * smooth_uM.take(ion.pores, 0)
         self._voltage_mV, self._outflow = voltage_mV[ion.pores], outflow[ion.pores, ion.solute]
 
     @cached_property
     def _uM(self) -> np.ndarray:
         """The field carries an ion off by its share of the ionic strength; the rest diffuses."""
-        strengths = self._c_mM.clip(1e-30) * self.ion.strengths
-        return -1e3 * (1 - strengths[:, self.ion.solute] / strengths.sum(axis=1))
+        c_mM, ion = np.maximum(self._c_mM, 1e-30), self.ion
+        share = c_mM[:, ion.solute] * ion.strengths[ion.solute] / (c_mM * ion.strengths).sum(axis=1)
+        return -1e3 * (1 - share)
 
     @cached_property
-    def _missing(self) -> np.ndarray:
-        return self.ion.missing(self._c_mM)
+    def _steady(self) -> np.ndarray:
+        return self.ion.buffering.steady(self._c_mM, self.ion.sigma_um)
 
     @cached_property
     def _prompt(self) -> np.ndarray:
-        """For the near pairs, also as much of the smooth plume as one step builds up."""
-        ion = self.ion
-        free = ion.buffering.after(ion.plan.scenario.time.step, self._c_mM, ion.sigma_um)
-        return np.maximum(self._missing[ion.near] + ion.near_apart.smooth(free), 0.0)
+        return self.ion.prompt(self._steady, self._c_mM)
 
     def add(self, out_uM: np.ndarray, levels: np.ndarray) -> None:
         ion = self.ion
         if (flows := levels[ion.pores] * self._outflow).any():
-            added = (flows * self._uM)[ion.source] * self._missing
-            out_uM[:, ion.solute] += np.bincount(ion.pairs.reader, added, len(out_uM))
+            added = ion.missing_uM(lambda: self._steady, flows * self._uM, len(out_uM))
+            out_uM[:, ion.solute] += added
 
     def prompt_uM(self, voltage_mV: np.ndarray) -> np.ndarray:
         """For the near pairs, what comes and goes with an opening: now, and at other voltages."""
         ion, c_mM = self.ion, self._c_mM
         change = ion.law(c_mM, voltage_mV[ion.pores]) - ion.law(c_mM, self._voltage_mV)
         flows = np.array([self._outflow, self._outflow + change]) * self._uM
-        return flows[:, ion.source[ion.near]] * self._prompt
+        return flows.take(ion.near_source, 1) * self._prompt
 
 
 class Nanodomains:

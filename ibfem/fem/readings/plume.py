@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from ibfem.fem.kernels import library, pointer
 from ibfem.geometry.cut.kernel import SIGMA_CELLS
 from ibfem.scenario.chemistry.spaces import Place
 from ibfem.scenario.network import Network
@@ -33,7 +34,7 @@ _LOG_DISTANCES = np.linspace(log(0.02), log(150.0), 400)
 
 @cache
 def _weights(dimension: int, smooth: bool) -> np.ndarray:
-    """[node, distance] for a flat wall, and below it the part in proportion to the curvature."""
+    """[distance, node] for a flat wall, and beside it the part in proportion to the curvature."""
     own, half = _SPREADS[:, None], dimension / 2
     t = own + smooth
     far = np.exp(2 * _LOG_DISTANCES) / (4 * t)
@@ -41,7 +42,7 @@ def _weights(dimension: int, smooth: bool) -> np.ndarray:
     if smooth:  # the stencil's error h^2 / 12 * sum of k_i^4, as a mean over directions
         stencil = 3 / (dimension + 2) / 12 / SIGMA_CELLS**2
         heat *= 1 + stencil * own * ((far - half) ** 2 - 2 * far + half) / t**2
-    return np.vstack([log(2) * own * heat * each for each in (1, np.sqrt(np.pi * t) / 4)])
+    return np.vstack([log(2) * own * heat * each for each in (1, np.sqrt(np.pi * t) / 4)]).T.copy()
 
 
 class Distances:
@@ -58,26 +59,29 @@ class Distances:
         source: np.ndarray,
         distance_um: np.ndarray,
     ) -> None:
-        self._dimension, self._scale = dimension, sigma_um[:, None] ** (2.0 - dimension)
-        self._bend = (curvature_per_um * sigma_um)[:, None]
+        self._dimension, scale = dimension, sigma_um ** (2.0 - dimension)
+        self._scales = np.column_stack([scale, scale * curvature_per_um * sigma_um])[:, :, None]
         logs = np.log(np.maximum(distance_um / sigma_um[source], 1e-9))
         count = len(_LOG_DISTANCES)
         place = np.interp(logs, _LOG_DISTANCES, np.arange(count))
         below = np.minimum(place.astype(int), count - 2)
-        self._below, self._onward = source * count + below, place - below
+        pairs = source.astype(np.int32), below.astype(np.int32), place - below
+        self._pairs = [pointer(each) for each in pairs]
 
-    def sharp(self, free: np.ndarray) -> np.ndarray:
-        return self._read(free, False)
+    def sharp(self, free: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+        """A source that is not `wanted`, as its entry there is 0, gives 0."""
+        return self._read(free, wanted, False)
 
-    def smooth(self, free: np.ndarray) -> np.ndarray:
+    def smooth(self, free: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
         """As the two kernels and the grid leave it."""
-        return self._read(free, True)
+        return self._read(free, wanted, True)
 
-    def _read(self, free: np.ndarray, smooth: bool) -> np.ndarray:
-        factors = np.hstack([free, free * self._bend]) * self._scale
-        profiles = (factors @ _weights(self._dimension, smooth)).ravel()
-        below = profiles[self._below]
-        return below + self._onward * (profiles[1:][self._below] - below)
+    def _read(self, free: np.ndarray, wanted: np.ndarray | None, smooth: bool) -> np.ndarray:
+        factors, table = free[:, None] * self._scales, _weights(self._dimension, smooth)
+        out = np.empty(len(self._pairs[0]))
+        given = pointer(wanted), table.shape[1], pointer(factors), pointer(table)
+        library(self._dimension).read_profiles(len(out), *self._pairs, *given, pointer(out))
+        return out
 
 
 class Buffering:
@@ -87,8 +91,13 @@ class Buffering:
     """
 
     def __init__(
-        self, network: Network, ion: int, within: Callable[[Place], Any] = lambda place: True
+        self,
+        lib: Any,
+        network: Network,
+        ion: int,
+        within: Callable[[Place], Any] = lambda place: True,
     ) -> None:
+        self._lib = lib
         solutes, bindings = network.solutes, []
         for r in network.reactions:
             simple = sorted(r.orders.values()) in ([1], [2], [1, 1])
@@ -121,31 +130,19 @@ class Buffering:
                     terms[places.index(r.place), other, number[i], by] += count * r.constant
         self._terms = terms.reshape(len(places), 1 + size, size * size)
 
-    def _loss(self, c_mM: np.ndarray, per_ms: float) -> np.ndarray:
-        """The mobile solutes' loss in a step of 1 / `per_ms`, with the others eliminated."""
-        size, m, c = len(self._solutes), len(self._diffusion), c_mM[:, self._solutes].clip(0)
-        jacobian = np.zeros((len(c), size * size))
-        for within, terms in zip(self._within, self._terms, strict=True):
-            jacobian += within * (terms[0] + c @ terms[1:])
-        loss = per_ms * np.eye(size) - jacobian.reshape(-1, size, size)
-        if m < size:
-            loss = loss[:, :m] - loss[:, :m, m:] @ np.linalg.solve(loss[:, m:, m:], loss[:, m:])
-        return loss[:, :, :m]
-
     def steady(self, c_mM: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
         """free(t) [source, node] at concentrations [source, solute]. What cannot move is full."""
-        return self._free(self._loss(c_mM, 1 / _FOREVER_MS), sigma_um)
+        return self.after(_FOREVER_MS, c_mM, sigma_um)
 
     def after(self, step_ms: float, c_mM: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
         """The same for what one implicit step builds up."""
-        return self._free(self._loss(c_mM, 1 / step_ms), sigma_um)
-
-    def _free(self, loss: np.ndarray, sigma_um: np.ndarray) -> np.ndarray:
-        first = loss * (_SPREADS[0] * sigma_um[:, None, None] ** 2 / self._diffusion[:, None])
-        power = np.linalg.inv(np.eye(len(self._diffusion)) + first + first @ first / 2)
-        free = np.empty((len(_SPREADS), len(loss)))
-        with np.errstate(over="ignore", invalid="ignore"):  # a cycle far from rest may be unstable
-            for row in free:
-                row[:] = power[:, 0, 0]
-                power = power @ power
-        return np.fmin(np.fmax(free.T, 0.0), 1.0) / self._diffusion[0]
+        size, c = len(self._solutes), np.maximum(c_mM.take(self._solutes, 1), 0.0)
+        loss = np.zeros((len(c), size * size))
+        for within, terms in zip(self._within, self._terms, strict=True):
+            loss -= within * (terms[0] + c @ terms[1:])
+        loss[:, :: size + 1] += 1 / step_ms
+        free, first = np.empty((len(c), len(_SPREADS))), _SPREADS[0] * sigma_um**2
+        given = map(pointer, (loss, self._diffusion, first))
+        self._lib.decays(len(c), size, len(self._diffusion), *given, len(_SPREADS), pointer(free))
+        # A cycle far from rest may be unstable, and overflow.
+        return np.fmin(np.fmax(free, 0.0), 1.0) / self._diffusion[0]

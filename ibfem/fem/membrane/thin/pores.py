@@ -5,11 +5,12 @@ the flux of Goldman, Hodgkin and Katz. Ohmic and fixed currents are sources. All
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from ibfem.fem.kernels import pointer
 from ibfem.fem.membrane.thin.mesh import ThinMesh
 from ibfem.fem.sources.source import Rates, Slope, Source
 from ibfem.fem.space.electrolyte import Electrolyte
@@ -41,6 +42,21 @@ def by_pore(
     return csr_matrix((np.concatenate(values), at), shape=(len(wanted), len(pores)))
 
 
+class Strengths:
+    """A matrix of `by_pore`, kept pore by pore, so that a shut one costs nothing."""
+
+    def __init__(self, lib: Any, matrix: csr_matrix) -> None:
+        self._lib, self.by_pore = lib, matrix.T.tocsr()
+        places = (each.astype(np.int32) for each in (self.by_pore.indptr, self.by_pore.indices))
+        self._columns = *map(pointer, places), pointer(self.by_pore.data)
+
+    def at(self, levels: np.ndarray) -> np.ndarray:
+        """The matrix times these levels."""
+        out = np.zeros(self.by_pore.shape[1])
+        self._lib.add_columns(len(levels), *self._columns, pointer(levels), pointer(out))
+        return out
+
+
 def current_terms(plan: Plan, pore: Pore, n: int) -> tuple[float, float, float]:
     """The outflow of the pore's nth ion: per kT/q, at no voltage, and per log(inside / outside)."""
     law, valence = pore.law, plan.network.solutes[pore.species[n]].valence
@@ -65,33 +81,34 @@ class GhkPores:
                 for i, each in zip(pore.species, pore.law.permeability_um3_per_ms, strict=True):
                     wanted.setdefault(i, [0.0] * len(layout.pores))[k] = each / plan.thickness_um
         self._permeabilities = {
-            i: by_pore(layout.pores, each, mesh.pore_edges, mesh.porous.place)
+            i: Strengths(
+                e.partition.lib, by_pore(layout.pores, each, mesh.pore_edges, mesh.porous.place)
+            )
             for i, each in wanted.items()
         }
-        self._transposed = {i: matrix.T.tocsr() for i, matrix in self._permeabilities.items()}
         self._unit = e.partition.is_owned[mesh.porous.tail].astype(float)  # each edge once
 
     def open(self, levels: np.ndarray) -> None:
         for i, permeabilities in self._permeabilities.items():
             self._mesh.assembler.permeate(
-                i, permeabilities @ levels / self._electrolyte.diffusion[i]
+                i, permeabilities.at(levels) / self._electrolyte.diffusion[i]
             )
 
     def add_open_outflow(self, out: np.ndarray) -> None:
         """out[pore, solute] += this rank's part of what the pore would pass if fully open."""
         e, fluxes = self._electrolyte, np.empty((2, len(self._unit)))
-        for i, permeabilities in self._transposed.items():
+        for i, permeabilities in self._permeabilities.items():
             e.assembler.one_way_fluxes(1.0, e.solute(i), self._mesh.porous, fluxes, self._unit)
-            out[:, i] += permeabilities @ (fluxes[0] - fluxes[1])
+            out[:, i] += permeabilities.by_pore @ (fluxes[0] - fluxes[1])
 
 
 class _Carried(NamedTuple):
     """One ion's outflow is `slope` * potential + `offset` + `nernst` * log(c), at `nodes`."""
 
     nodes: np.ndarray
-    slope: csr_matrix
-    offset: csr_matrix
-    nernst: csr_matrix
+    slope: Strengths
+    offset: Strengths
+    nernst: Strengths
 
 
 class CurrentPores(Source):
@@ -108,10 +125,11 @@ class CurrentPores(Source):
             near = [layout.pores[k].footprint.nodes for k in np.flatnonzero(each.any(axis=0))]
             nodes = mesh.graph.local[np.unique(np.concatenate([np.zeros(0, int), *near]))]
             nodes = nodes[nodes >= 0].astype(int)
-            matrices = (by_pore(layout.pores, row, local, nodes) for row in each)
+            matrices = (
+                Strengths(e.partition.lib, by_pore(layout.pores, row, local, nodes)) for row in each
+            )
             self._ions[i] = _Carried(nodes, *matrices)
         self.solutes = set(self._ions)
-        self._by_pore = {i: [m.T.tocsr() for m in ion[1:]] for i, ion in self._ions.items()}
         stated = [s.inside_mM or 1e-3 * s.outside_mM or 1e-3 for s in plan.network.solutes]
         self._scarce_mM = SCARCE * np.array(stated)
         self._old: dict[int, np.ndarray] = {}
@@ -127,7 +145,7 @@ class CurrentPores(Source):
         return slope, offset, nernst
 
     def open(self, levels: np.ndarray) -> None:
-        self._open = {i: [m @ levels for m in ion[1:]] for i, ion in self._ions.items()}
+        self._open = {i: np.array([m.at(levels) for m in ion[1:]]) for i, ion in self._ions.items()}
 
     def begin(self, old: np.ndarray, dt: float) -> bool:
         e, stiff = self.electrolyte, False
@@ -139,23 +157,23 @@ class CurrentPores(Source):
         self._stiff = bool(e.partition.max(float(stiff))[0])
         return self._stiff
 
-    def _outflow(self, i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the laws ask for at each node, the share of that which flows, and c.
+    def _outflow(self, i: int, out: np.ndarray | None = None, factor: float = 0.0) -> np.ndarray:
+        """What the laws ask for at each node, and in a second row the share of that which flows.
 
         An ion that could run out leaves in proportion to itself, at the rate that the law gives
         for the step's start (Patankar's trick). That is linear, and keeps it positive.
         """
-        e, nodes, (slope, offset, nernst) = self.electrolyte, self._ions[i].nodes, self._open[i]
-        c = e.state[i][nodes]
-        asked, old = slope * e.potential[nodes] + offset, self._old.get(i, c)
-        if len(self._ions[i].nernst.data):
-            asked += nernst * np.log(c)
-        limited = (asked > 0) & (old < PLENTY_MM)
-        return asked, np.where(limited, c / np.maximum(old, self._scarce_mM[i]), 1.0), c
+        e, nodes = self.electrolyte, self._ions[i].nodes
+        found = np.empty((2, len(nodes)))
+        given = map(pointer, (nodes, self._open[i], e.potential, e.state[i], self._old.get(i)))
+        limits, loss = (PLENTY_MM, self._scarce_mM[i]), map(pointer, (e.assembler.volumes, out))
+        e.partition.lib.carried_outflow(
+            len(nodes), *given, *limits, *map(pointer, found), factor, *loss
+        )
+        return found
 
     def add_gain(self, i: int, out: np.ndarray, factor: float) -> None:
-        nodes, (asked, share, _) = self._ions[i].nodes, self._outflow(i)
-        out[nodes] -= factor * asked * share / self.electrolyte.assembler.volumes[nodes]
+        self._outflow(i, out, factor)
 
     def losses_by_potential(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         for i, ion in self._ions.items():
@@ -164,10 +182,9 @@ class CurrentPores(Source):
     def slopes(self) -> Iterator[Slope]:
         volumes = self.electrolyte.assembler.volumes
         for i, ion in self._ions.items():
-            asked, _, c = self._outflow(i)
-            c = (
-                self._old[i] if self._stiff else c
-            )  # those kept across steps rest on the state alone
+            # Those kept across steps rest on the state alone.
+            c = self._old[i] if self._stiff else self.electrolyte.state[i][ion.nodes]
+            asked = self._outflow(i)[0]
             per_mM = np.maximum(asked, 0) * (c < PLENTY_MM) + self._open[i][2]
             per_mM /= np.maximum(c, self._scarce_mM[i])
             values = np.zeros(len(volumes))
@@ -177,7 +194,7 @@ class CurrentPores(Source):
     def rates(self) -> Rates:
         partition, carried = self.electrolyte.partition, np.zeros(len(self._scarce_mM))
         for i, ion in self._ions.items():
-            asked, share, c = self._outflow(i)
+            (asked, share), c = self._outflow(i), self.electrolyte.state[i][ion.nodes]
             carried[i] = (asked * share) @ partition.is_owned[ion.nodes]
             if ((asked > 0) & (c < self._scarce_mM[i])).any():
                 self.starved.add(i)
@@ -186,10 +203,10 @@ class CurrentPores(Source):
 
     def add_open_outflow(self, out: np.ndarray) -> None:
         e = self.electrolyte
-        for i, (slope, offset, nernst) in self._by_pore.items():
-            nodes, (_, share, c) = self._ions[i].nodes, self._outflow(i)
-            share *= e.partition.is_owned[nodes]
+        for i, (nodes, *terms) in self._ions.items():
+            slope, offset, nernst = (each.by_pore for each in terms)
+            share = self._outflow(i)[1] * e.partition.is_owned[nodes]
             ohmic = slope @ (share * e.potential[nodes]) if len(slope.data) else 0.0
             out[:, i] += ohmic + offset @ share
             if len(nernst.data):
-                out[:, i] += nernst @ (share * np.log(c))
+                out[:, i] += nernst @ (share * np.log(e.state[i][nodes]))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from ibfem.fem.kernels import pointer
 from ibfem.fem.membrane.thin.linked import LinkedPores
@@ -42,7 +43,12 @@ class Probes:
             nodes.append(local[mine])
             shares.append(footprint.shares[mine])
         starts = np.cumsum([0, *map(len, nodes)])
-        self._rows = [pointer(a) for a in (starts, np.concatenate(nodes), np.concatenate(shares))]
+        used, columns = np.unique(np.concatenate(nodes), return_inverse=True)
+        weights = np.concatenate(shares), columns, starts
+        by_node = csr_matrix(weights, (len(footprints), len(used))).tocsc()
+        places = (a.astype(np.int32) for a in (used, by_node.indptr, by_node.indices))
+        self._by_node = len(used), *map(pointer, places), pointer(by_node.data)
+        self._footprints = len(footprints)
         self._units = np.array([*[1e3] * len(solutes), plan.thermal_mV])
         self._nanodomains = Nanodomains(plan, layout)
         self._outside_uM = np.tile([1e3 * s.outside_mM for s in solutes], (len(layout.pores), 1))
@@ -89,17 +95,10 @@ class Probes:
 
     def read(self, rates: Rates) -> Readings:
         e, plan, layout = self._electrolyte, self._plan, self._layout
-        means = np.empty((len(self._rows[0]) - 1, len(e.state)))
-        e.partition.lib.weighted_sums(
-            len(means),
-            *self._rows,
-            len(e.state),
-            e.partition.size,
-            pointer(e.state),
-            pointer(means),
-        )
-        e.partition.sum(means)
-        means *= self._units
+        fields, size = e.state.shape
+        sums = np.zeros((self._footprints, fields + -fields % 8))
+        e.partition.lib.add_means(*self._by_node, fields, size, pointer(e.state), pointer(sums))
+        means = e.partition.sum(sums)[:, :fields] * self._units
         first, last = len(layout.parts), len(means) - len(self._linked)
         parts, points, outside_uM = means[:first], means[first:last], self._outside_uM
         if self._linked:
