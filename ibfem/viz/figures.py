@@ -19,7 +19,7 @@ from ibfem.viz.thin.stage import ThinStage
 
 _MOVIE_DPI = 120
 _MOVIE_FRAMES = 300
-_CONTROLS_PIXELS = 140  # left blank below, where a player puts its controls
+_CONTROLS_PIXELS = 140  # left blank below, for a player's controls; the report adds to it
 
 
 def scene_of(run: Run) -> Scene | ThinScene:
@@ -79,12 +79,19 @@ def draw_movie(scene: Scene | ThinScene) -> Picture:
         ) from error
     finally:
         part.unlink(missing_ok=True)
-    return Picture(path, "The run, on colour scales that are the same in every frame.")
+    caption = "The overview as a movie. Its colour scales are the same in every frame."
+    return Picture(path, caption, (width / _MOVIE_DPI, (height + _CONTROLS_PIXELS) / _MOVIE_DPI))
 
 
 def draw_stills(scene: Scene | ThinScene) -> list[Picture]:
     """The overview comes first."""
     return _thin_stills(scene) if isinstance(scene, ThinScene) else _barrier_stills(scene)
+
+
+def _overview_caption(run: Run, when: str) -> str:
+    caption = f"The maps show the moment {when}, which the dashed line marks in the traces."
+    symbols = " The channels' symbols are not to scale, and fill with colour as they open."
+    return caption + symbols * bool(run.geometry.channels)
 
 
 def _thin_stills(scene: ThinScene) -> list[Picture]:
@@ -103,14 +110,20 @@ def _thin_stills(scene: ThinScene) -> list[Picture]:
         pixels = sheet.compose(
             moment_ms, [images[n] for n in numbers], [heights_um[n] for n in numbers]
         )
-        return style.save(pixels, run, name, caption)
+        repeats = name != "overview" and all(
+            panel is scene.main_panels.get(key) for key, panel in wanted.items()
+        )
+        return style.save(pixels, run, name, caption)._replace(repeats=repeats)
 
-    overview = "The stored frame with the largest gradients, marked in the traces."
+    overview = _overview_caption(run, "with the largest differences from place to place")
     pictures = [still("overview", scene.main_panels, overview), scene.profile.draw()]
     if scene.solid:
-        pictures.append(still("surface", scene.surface_panels, "Half a cell inside the membrane."))
-    where = "On a cut that bends with the shape. " * scene.solid
-    caption = f"{where}Fields are means over cells, so they leave out the peak beside a pore."
+        caption = f"Just under the membrane, {500 * scene.cell_um:.2g} nm deep."
+        pictures.append(still("surface", scene.surface_panels, caption))
+    caption = "The section bends with the shape. " * scene.solid + (
+        f"Values are means over the {1000 * scene.cell_um:.3g} nm grid, so they leave out the peak "
+        "beside a pore."
+    )
     pictures.append(still("cut", scene.cut_panels, caption))
     if scene.inner_panels:
         caption = "Within the inner membranes, each on its own scale. Elsewhere they are grey."
@@ -134,10 +147,13 @@ def _barrier_stills(scene: Scene) -> list[Picture]:
         pixels = sheet.compose(
             moment_ms, [images[n] for n in numbers], [heights_um[n] for n in numbers]
         )
-        return style.save(pixels, run, name, caption)
+        repeats = name not in ("overview", "barriers")
+        return style.save(pixels, run, name, caption)._replace(repeats=repeats)
 
+    when = "with the most channels open" if run.geometry.channels else "of the largest change"
     captions = {
-        "overview": "The stored frame with the most channels open, marked in the traces.",
+        "overview": _overview_caption(run, when)
+        + " Around the concentration, the barrier is grey.",
         "surface": "Voltage across the membrane, read just clear of the barrier on each side.",
         "concentration": "Concentration inside, clear of the barrier, which is grey.",
         "potential": f"Potential relative to the bath{scene.section_name}.",
@@ -145,6 +161,9 @@ def _barrier_stills(scene: Scene) -> list[Picture]:
     pictures = [still("overview", range(len(main)), captions["overview"])] if main else []
     pictures += [still(n, [i], captions[n]) for i, n in enumerate(main) if n in captions]
     if barriers:
-        caption = f"Each species' barrier{scene.section_name}. An open channel lowers it."
+        caption = (
+            f"The energy that each ion needs to cross the membrane{scene.section_name}, in units "
+            "of the thermal energy kT. An open channel lowers it."
+        )
         pictures.append(still("barriers", range(len(main), len(panels)), caption))
     return pictures

@@ -1,5 +1,6 @@
 """What is worth showing in a run: which species, and which moment."""
 
+import re
 from collections.abc import Container, Mapping
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ibfem.results import Run
 
 BINS = 1024  # about one a pixel; a longer trace is drawn by each bin's extremes
+_MOST_GROUPS = 7  # as many as there are colours
 
 
 def bin_starts(run: Run) -> np.ndarray:
@@ -18,14 +20,26 @@ def channel_column(run: Run, name: str, what: str) -> np.ndarray | None:
     return None if column is None else column.to_numpy()
 
 
-def by_model(run: Run, what: str, without: Container[str] = ()) -> dict[str, np.ndarray]:
-    """The columns `<channel>_<what>`, as [channel, row] for each model that has any."""
+def kinds(run: Run) -> list[str]:
+    """What each channel is drawn as: its group in the scenario or, if those are many, its model."""
+    stated = run.record.get("scenario", {}).get("channels", [])
+    groups = sorted((group["name"] for group in stated if group.get("enabled")), key=len)[::-1]
+    if len(groups) > _MOST_GROUPS:
+        groups = []
+    return [
+        next((g for g in groups if re.fullmatch(rf"{re.escape(g)}\d*", mark.name)), mark.model)
+        for mark in run.geometry.channels
+    ]
+
+
+def by_kind(run: Run, what: str, without: Container[str] = ()) -> dict[str, np.ndarray]:
+    """The columns `<channel>_<what>`, as [channel, row] for each kind that has any."""
     found: dict[str, list[np.ndarray]] = {}
-    for mark in run.geometry.channels:
+    for mark, kind in zip(run.geometry.channels, kinds(run), strict=True):
         column = channel_column(run, mark.name, what)
         if column is not None and mark.name not in without:
-            found.setdefault(mark.model, []).append(column)
-    return {model: np.array(columns) for model, columns in found.items()}
+            found.setdefault(kind, []).append(column)
+    return {kind: np.array(columns) for kind, columns in found.items()}
 
 
 def by_suffix(run: Run, suffix: str) -> dict[str, np.ndarray]:
@@ -72,6 +86,19 @@ def most_changed(columns: Mapping[str, np.ndarray], count: int) -> dict[str, np.
     return {name: each for name, each in columns.items() if name in chosen}
 
 
+def change_anywhere(run: Run) -> dict[str, float]:
+    """For each species, its largest relative change in any region."""
+    places = ["", *(f"{part}_" for part in by_suffix(run, "v_bulk_mV"))]
+    return {
+        name: max(
+            relative_change(run.traces[column].to_numpy())
+            for place in places
+            if (column := f"{place}{name}_inside_uM") in run.traces
+        )
+        for name in inside_uM(run)
+    }
+
+
 def main_species(run: Run) -> str | None:
     """Calcium, or else the species whose inside concentration changes most.
 
@@ -80,15 +107,7 @@ def main_species(run: Run) -> str | None:
     """
     inside = inside_uM(run)
     if run.geometry.cytoplasm:
-        places = ["", *(f"{part}_" for part in by_suffix(run, "v_bulk_mV"))]
-        change = {
-            name: max(
-                relative_change(run.traces[column].to_numpy())
-                for place in places
-                if (column := f"{place}{name}_inside_uM") in run.traces
-            )
-            for name in inside
-        }
+        change = change_anywhere(run)
         rivals = {name for name in inside if change[name] > 0.01}
     else:
         change = {name: relative_change(values) for name, values in inside.items()}

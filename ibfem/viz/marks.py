@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgb
 
 from ibfem.results import Run
 from ibfem.viz import style
+from ibfem.viz.highlights import kinds
 
 
 class Plane(Protocol):
@@ -37,11 +38,12 @@ class Marks:
         radius: float,
         bands: Mapping[int, pv.PolyData],
     ) -> None:
-        channels, symbols = scene.run.geometry.channels, style.symbols(scene.run)
+        channels, of_kind = scene.run.geometry.channels, style.symbols(scene.run)
+        symbols = [of_kind[kind] for kind in kinds(scene.run)]
         lift = (1.8 * scene.width + radius) if flat else 0.5 * radius
         self.numbers = [*numbers, *bands]
         centres = np.zeros((len(numbers), 3))
-        colours = [to_rgb(symbols[channels[number].model].colour) for number in self.numbers]
+        colours = [to_rgb(symbols[number].colour) for number in self.numbers]
         self.colours = np.reshape(colours, (-1, 3))
         ball = pv.Sphere(radius=radius, theta_resolution=14, phi_resolution=10)
         rims, cores = [], []
@@ -53,7 +55,7 @@ class Marks:
                 )
                 if (np.linalg.norm(centres[:row] - centres[row], axis=1) > radius).all():
                     break
-            symbol = symbols[mark.model]
+            symbol = symbols[number]
             if flat:
                 rims.append(_polygon(scene, centres[row], radius, symbol.sides, 1))
                 cores.append(_polygon(scene, centres[row], 0.62 * radius, symbol.sides, 2))

@@ -6,14 +6,15 @@ from matplotlib.colors import to_rgb
 
 from ibfem.results import Run
 from ibfem.viz import style
-from ibfem.viz.highlights import bin_starts, by_model, channel_column
+from ibfem.viz.highlights import bin_starts, by_kind, channel_column, kinds
 from ibfem.viz.style import label
 
 _NAMES_AN_INCH, _ROWS_AN_INCH = 13, 30
+_TALLEST_IN = 3.0
 
 
 def raster(axes: Axes, run: Run) -> None:
-    """A row for each channel, or where they would be too thin to see, a count for each model."""
+    """A row for each channel, or where they would be too thin to see, a count for each kind."""
     starts, time_ms = bin_starts(run), run.traces["time_ms"].to_numpy()
     # A row's level held during the step that ended at its time.
     edges_ms = np.append(time_ms[(starts - 1).clip(0)], time_ms[-1])
@@ -25,6 +26,19 @@ def raster(axes: Axes, run: Run) -> None:
         _rows(axes, run, edges_ms, named=channels <= _NAMES_AN_INCH * height_in)
     axes.tick_params(axis="y", length=0)
     axes.set_ylabel("Open\nchannels")
+    axes.set_title("Openings; a channel that is partly open or blocked counts in part", loc="left")
+
+
+def raster_height_in(run: Run) -> float:
+    """The room that it needs in a tall figure."""
+    channels = len(run.geometry.channels)
+    if channels > _ROWS_AN_INCH * _TALLEST_IN:
+        return min(0.45 * len(style.symbols(run)) + 0.25, _TALLEST_IN)
+    return float(np.clip(max(0.13 * channels, 0.3 * len(style.symbols(run))), 0.7, _TALLEST_IN))
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
 
 
 def _beside(axes: Axes, y: float, text: str, size: int) -> None:
@@ -33,45 +47,45 @@ def _beside(axes: Axes, y: float, text: str, size: int) -> None:
 
 def _rows(axes: Axes, run: Run, edges_ms: np.ndarray, named: bool) -> None:
     symbols, starts = style.symbols(run), bin_starts(run)
-    marks = sorted(run.geometry.channels, key=lambda mark: list(symbols).index(mark.model))
+    drawn_as = dict(zip(run.geometry.channels, kinds(run), strict=True))
+    marks = sorted(drawn_as, key=lambda mark: list(symbols).index(drawn_as[mark]))
     image = np.ones((len(marks), len(starts), 3))
     for k, mark in enumerate(marks):
         if (level := channel_column(run, mark.name, "open")) is None:
             continue
-        share, colour = np.maximum.reduceat(level, starts), symbols[mark.model].colour
+        share, colour = np.maximum.reduceat(level, starts), symbols[drawn_as[mark]].colour
         if named and level[1:].all() and (level != 1).any():  # a mean field never shuts
             top = k + 0.5 - 0.9 * share / share.max()
             band = edges_ms, np.append(top[0], top), k + 0.5
             axes.fill_between(*band, step="pre", color=colour, lw=0, zorder=2)
-            _beside(axes, k, f"up to {share.max():.2g}", 7)
+            _beside(axes, k, f"up to {_rounded(100 * share.max())} % open", 7)
         else:
             image[k] -= np.outer(share.clip(0, 1), 1 - np.array(to_rgb(colour)))
     axes.pcolormesh(edges_ms, np.arange(len(marks) + 1) - 0.5, image)
     axes.invert_yaxis()
 
-    models = np.array([mark.model for mark in marks])
+    of_row = np.array([drawn_as[mark] for mark in marks])
     if named:
         axes.set_yticks(range(len(marks)), [label(mark.name) for mark in marks], fontsize=7)
         edges = np.arange(1, len(marks))
     else:
-        middles = [np.flatnonzero(models == model).mean() for model in symbols]
-        axes.set_yticks(middles, [label(model) for model in symbols], fontsize=8)
-        edges = np.flatnonzero(models[1:] != models[:-1]) + 1
+        middles = [np.flatnonzero(of_row == kind).mean() for kind in symbols]
+        axes.set_yticks(middles, [label(kind) for kind in symbols], fontsize=8)
+        edges = np.flatnonzero(of_row[1:] != of_row[:-1]) + 1
     for edge in edges:
         axes.axhline(edge - 0.5, color="0.88", lw=0.5)
 
 
 def _counts(axes: Axes, run: Run, edges_ms: np.ndarray) -> None:
-    """Each model's band is as high as the most that were open at once, or as one channel."""
-    symbols, levels = style.symbols(run), by_model(run, "open")
-    for row, (model, each) in enumerate(levels.items()):
+    """Each kind's band is as high as the most that were open at once, or as one channel."""
+    symbols, levels = style.symbols(run), by_kind(run, "open")
+    for row, (kind, each) in enumerate(levels.items()):
         count = np.maximum.reduceat(each.sum(axis=0), bin_starts(run))
         top = -row + 0.85 * count / max(count.max(), 1)
         axes.fill_between(
-            edges_ms, np.append(top[0], top), -row, step="pre", color=symbols[model].colour, lw=0
+            edges_ms, np.append(top[0], top), -row, step="pre", color=symbols[kind].colour, lw=0
         )
         axes.axhline(-row, color="0.88", lw=0.5, zorder=0)
-        most = round(count.max(), 1) if count.max() >= 1 else float(f"{count.max():.2g}")
-        _beside(axes, 0.4 - row, f"up to {most:g} of {len(each)}", 8)
-    axes.set_yticks(0.4 - np.arange(len(levels)), [label(model) for model in levels], fontsize=8)
+        _beside(axes, 0.4 - row, f"up to {_rounded(count.max())} of {len(each)}", 8)
+    axes.set_yticks(0.4 - np.arange(len(levels)), [label(kind) for kind in levels], fontsize=8)
     axes.set_ylim(1 - max(len(levels), 1), 1)

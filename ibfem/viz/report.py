@@ -1,13 +1,15 @@
 """report.html: one file that holds a run's pictures, status and settings, and loads nothing."""
 
 from base64 import b64encode
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
 from ibfem.results import Run
 from ibfem.results.files import reading, replace
 from ibfem.results.folder import PICTURES, REPORT
-from ibfem.support.notebook.cards import dotted
+from ibfem.support.notebook.cards import dotted, folded
+from ibfem.viz.outline import outline
 from ibfem.viz.style import Picture
 
 HEAD = """<!doctype html>
@@ -23,15 +25,20 @@ h1 { margin-bottom: .2em; line-height: 1.2; }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd; }
 .note { border-left: 4px solid #E69F00; background: #fff7e6; padding: .5em 1em;
         white-space: pre-wrap; }
-.pictures { display: flex; flex-wrap: wrap; gap: 1em 2em; }
-figure { margin: 1em 0; flex: 1 1 100%; }
-figure.small { flex: 1 1 300px; max-width: 540px; }
-img, video { width: 100%; }
+.pictures { display: flex; flex-wrap: wrap; gap: 0 2em; }
+figure { margin: 1em 0; max-width: 100%; }
+img, video { display: block; width: 100%; }
+/* A player shades the foot of its box: in Chromium 112px, however small the movie. So the box is
+   taller than the movie, which keeps to its top and has over 8 % of its width blank below. */
+.player { container-type: inline-size; max-width: max(800px, (100vh - 60px) / var(--tall)); }
+video { height: calc(100cqw * var(--tall) + 120px - 8cqw); object-position: top; }
+figcaption { margin-top: .4em; }
 figcaption, .quiet { color: #555; font-size: .9em; }
 table { width: 100%; border-collapse: collapse; font-size: .9em; margin: .5em 0 1em; }
 th, td { text-align: left; vertical-align: top; padding: .15em 2em .15em 0;
          border-bottom: 1px solid #eee; }
-th { font-weight: 500; color: #555; width: 24em; }
+th { font-weight: 500; color: #555; width: 40%; }
+.outline th { width: 6em; }
 summary { cursor: pointer; font-weight: 600; }
 </style>
 """
@@ -41,27 +48,65 @@ _UNFINISHED = {
     "stopped": "This run was closed before its end.",
     "failed": "This run failed.",
 }
-_SMALL = ("surface", "concentration", "potential")
+_HEADINGS = {"overview": "", "movie": "", "traces": "Over time"}
+_PIXELS_AN_INCH = 105  # the same for every picture, and so is the size of their type
+
+
+def _rows(rows: Iterable[tuple[str, str]]) -> str:
+    return "".join(f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in rows)
+
+
+def outline_table(scenario: Mapping[str, Any]) -> str:
+    rows = _rows(outline(scenario))
+    return rows and f'<table class="outline">{rows}</table>'
 
 
 def _table(title: str, values: Any) -> str:
-    rows = [f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in dotted(values)]
-    if not rows:
-        return ""
-    details = "<details open>" if len(rows) <= 60 else "<details>"
-    return f"{details}<summary>{escape(title)}</summary><table>{''.join(rows)}</table></details>"
+    rows = _rows(dotted(values))
+    return rows and folded(title, f"<table>{rows}</table>")
 
 
-def _figure(picture: Picture, small: tuple[str, ...]) -> str:
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.5g}") if isinstance(value, float) else value
+
+
+def _figure(picture: Picture) -> str:
     with reading(picture.path):
         data = b64encode(picture.path.read_bytes()).decode()
+    width_in, height_in = picture.size_in
     if picture.path.suffix == ".mp4":
-        media = f'<video controls loop muted src="data:video/mp4;base64,{data}"></video>'
+        media = (
+            f'<div class="player" style="--tall: {height_in / width_in:.4f}">'
+            f'<video controls loop muted src="data:video/mp4;base64,{data}"></video></div>'
+        )
     else:
         media = f'<img alt="{picture.path.stem}" src="data:image/png;base64,{data}">'
-    opening = '<figure class="small">' if picture.path.stem in small else "<figure>"
     caption = f"{escape(picture.caption)} <code>{PICTURES}/{picture.path.name}</code>"
+    opening = f'<figure style="width: {_PIXELS_AN_INCH * width_in:.0f}px">'
     return f"{opening}{media}<figcaption>{caption}</figcaption></figure>"
+
+
+def _gallery(pictures: Iterable[Picture]) -> str:
+    figures = "\n".join(map(_figure, pictures))
+    return figures and f'<div class="pictures">{figures}</div>'
+
+
+def _pictures(pictures: list[Picture]) -> list[str]:
+    """Under their headings. Those that only enlarge the overview's maps are folded away."""
+    sections: dict[str, list[Picture]] = {"": [], "Over time": [], "In space": []}
+    for picture in pictures:
+        sections[_HEADINGS.get(picture.path.stem, "In space")].append(picture)
+    parts = []
+    for heading, own in sections.items():
+        if own:
+            parts += [heading and f"<h2>{heading}</h2>", _gallery(p for p in own if not p.repeats)]
+        if enlarged := _gallery(picture for picture in own if picture.repeats):
+            parts.append(folded("The overview's maps, enlarged", enlarged))
+    return parts
 
 
 def _summary(run: Run) -> str:
@@ -70,14 +115,14 @@ def _summary(run: Run) -> str:
     if not run.traces.empty:
         facts.append(f"{run.traces['time_ms'].iloc[-1]:.6g} ms simulated")
     if geometry.cytoplasm:
-        facts.append(f"{len(geometry.cytoplasm.volume_um3):,} nodes")
+        facts.append(f"{len(geometry.cytoplasm.volume_um3):,} nodes in the grid")
     else:
-        facts.append(" × ".join(str(len(axis)) for axis in geometry.axes_um) + " cells")
+        facts.append("a grid of " + " × ".join(str(len(axis)) for axis in geometry.axes_um))
     facts.append(f"{len(geometry.channels)} channel{'s' * (len(geometry.channels) != 1)}")
     if "seed" in record:
         facts.append(f"seed {record['seed']}")
     if seconds := record.get("seconds_stepping"):
-        facts.append(f"{seconds:.1f} s of stepping")
+        facts.append(f"{seconds:.1f} s to compute")
     return " · ".join(facts)
 
 
@@ -94,16 +139,13 @@ def write_report(run: Run, pictures: list[Picture], note: str | None = None) -> 
         f'<p class="quiet">{escape(_summary(run))}</p>',
         f"<p>{escape(description)}</p>",
         *(f'<p class="note">{escape(str(text))}</p>' for text in notes if text),
-        '<div class="pictures">',
-        *(
-            _figure(picture, ("compartments",) if run.geometry.cytoplasm else _SMALL)
-            for picture in pictures
-        ),
-        "</div>\n<h2>Settings</h2>",
+        outline_table(scenario),
+        *_pictures(pictures),
+        "<h2>Settings</h2>",
         _table("general", {key: scenario[key] for key in scenario if key not in sections}),
         *(_table(key, {key: values}) for key, values in sections.items()),
         "<h2>Record</h2>",
-        _table("run.json", record),
+        _table("run.json", _rounded(record)),
         "</html>\n",
     ]
     replace(run.folder / REPORT, "\n".join(parts).encode(errors="replace"))

@@ -10,7 +10,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ibfem.results import Run
@@ -84,7 +83,7 @@ class Sheet:
                 len(plots), sharex=True, squeeze=False, height_ratios=heights
             )
             column = list(stacked[:, 0])
-            traces.fill(column, plots, scene.run)
+            traces.fill(column, plots, scene.run, titled=False)
             parts[-1].align_ylabels()
             start_ms = scene.run.traces["time_ms"].iloc[0]
             look: dict[str, Any] = {"color": "0.35", "lw": 0.9, "ls": "--", "animated": True}
@@ -115,7 +114,7 @@ class Sheet:
             cax=axes.inset_axes((1.04, 0, 0.045, 1) if panel.flat else (1.02, 0.1, 0.045, 0.75)),
         )
         bar.ax.set_title(panel.unit, fontsize=9, loc="left")
-        bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
+        bar.locator = style.round_ticks()
         if panel.log:
             style.plain_log_ticks(bar.ax.yaxis, *panel.limits)
 
@@ -155,8 +154,8 @@ class Sheet:
 
 
 def _keys(run: Run, balls: bool) -> list[Line2D]:
-    """The legend: each model's symbol, then what its filling means."""
-    looks = [(style.label(model), c, c, sides) for model, (c, sides) in style.symbols(run).items()]
+    """The legend: each kind's symbol, then what its filling means."""
+    looks = [(style.label(kind), c, c, sides) for kind, (c, sides) in style.symbols(run).items()]
     if looks:
         closed = ("0.8", "0.8") if balls else ("0.3", "white")
         looks += [("open", "0.3", "0.3", 24), ("closed", *closed, 24)]

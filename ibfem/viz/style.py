@@ -13,6 +13,7 @@ from PIL import Image
 from ibfem.results import Run
 from ibfem.results.files import replacing, writing
 from ibfem.results.folder import PICTURES
+from ibfem.viz.highlights import kinds
 
 DPI = 200
 INK = "#1a1a1a"
@@ -32,31 +33,35 @@ _SIGNED = "mV", "µV", "", "pA", "pA/µm²"
 
 
 class Picture(NamedTuple):
+    """`size_in` is its width and height. One that `repeats` only enlarges the overview's maps."""
+
     path: Path
     caption: str
+    size_in: tuple[float, float]
+    repeats: bool = False
 
 
 class Symbol(NamedTuple):
-    """How a channel model is marked: by colour and, for print in grey, by a polygon's sides."""
+    """How a kind of channel is marked: by colour and, for print in grey, by a polygon's sides."""
 
     colour: str
     sides: int
 
 
 def symbols(run: Run) -> dict[str, Symbol]:
-    models = dict.fromkeys(mark.model for mark in run.geometry.channels)
     sides = _SIDES if run.geometry.dimension == 2 else _SIDES[:1]  # in 3D all are balls
-    return {model: Symbol(colour(n), sides[n % len(sides)]) for n, model in enumerate(models)}
+    distinct = dict.fromkeys(kinds(run))
+    return {kind: Symbol(colour(n), sides[n % len(sides)]) for n, kind in enumerate(distinct)}
 
 
 def colour(number: int) -> str:
     return COLOURS[number % len(COLOURS)]
 
 
-def label(name: str) -> str:
+def label(name: str, most: int = 24) -> str:
     """A user's name, cut to fit. Matplotlib hides a label that starts with an underscore."""
     name = " ".join(name.split())
-    name = name if len(name) <= 24 else f"{name[:11]}…{name[-12:]}"
+    name = name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
     return f" {name}" if name.startswith("_") else name
 
 
@@ -79,9 +84,15 @@ def styled() -> Any:
     )
 
 
+def round_ticks() -> MaxNLocator:
+    """Never fewer than three, however short the axis."""
+    return MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3)
+
+
 def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     """0.2, 0.5, 1 in place of powers of ten."""
-    steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
+    powers = np.floor(np.log10(high)) - np.ceil(np.log10(low)) + 1
+    steps = (1,) if high > 300 * low and powers >= 3 else (1, 3) if high > 30 * low else (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=steps, numticks=9) if high > 5 * low else MaxNLocator(4))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -135,4 +146,4 @@ def save(pixels: np.ndarray, run: Run, name: str, caption: str) -> Picture:
     path = picture_path(run, f"{name}.png")
     with replacing(path) as file:
         Image.fromarray(pixels[..., :3]).save(file, "png", dpi=(DPI, DPI), compress_level=3)
-    return Picture(path, caption)
+    return Picture(path, caption, (pixels.shape[1] / DPI, pixels.shape[0] / DPI))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +11,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ibfem.results import Run
-from ibfem.viz import style
+from ibfem.viz import legends, style
 from ibfem.viz.further import further
 from ibfem.viz.highlights import (
     BINS,
     at_probes,
     bin_starts,
-    by_model,
+    by_kind,
     by_suffix,
+    change_anywhere,
     compartments,
     in_part_uM,
     inside_uM,
@@ -26,14 +27,25 @@ from ibfem.viz.highlights import (
     most_changed,
     relative_change,
 )
-from ibfem.viz.openings import raster
+from ibfem.viz.openings import raster, raster_height_in
 from ibfem.viz.style import Picture, label
 
 Plot = Callable[[Axes, Run], None]
 
 _MOST_NAMED = len(style.PLACE_COLOURS)
 _MOST_LINES, _MOST_FURTHER = 12, 8
+_LEAST_DROP_MV = 0.1
 _MAJOR_UM = 1000.0  # species above this are drawn as changes, which would not show otherwise
+
+
+class _Lines(NamedTuple):
+    """A plot of named columns. With `least`, its scale is linear and spans at least that."""
+
+    columns: Mapping[str, np.ndarray]
+    quantity: str
+    unit: str
+    title: str
+    least: float = 0.0
 
 
 def _line(axes: Axes, run: Run, values: np.ndarray, **look: Any) -> None:
@@ -55,23 +67,23 @@ def _lines(axes: Axes, run: Run, columns: Mapping[str, np.ndarray], before: list
 
 
 def _beside_channels(axes: Axes, run: Run, what: str, prefix: str = "at ") -> None:
-    """A thin line a channel, and one legend entry a model."""
+    """A thin line a channel, and one legend entry a kind."""
     alpha = 0.75 if len(run.geometry.channels) <= 20 else 0.3
     inner = run.geometry.cytoplasm.inner_channels if run.geometry.cytoplasm else ()
-    for model, found in by_model(run, what, without=inner).items():
-        colour = style.symbols(run)[model].colour
+    for kind, found in by_kind(run, what, without=inner).items():
+        colour = style.symbols(run)[kind].colour
         for values in found:
             _line(axes, run, values, color=colour, lw=0.6, alpha=alpha)
-        axes.plot([], [], color=colour, lw=1, label=prefix + label(model))
+        axes.plot([], [], color=colour, lw=1, label=prefix + label(kind))
 
 
-def _each_model(
+def _each_kind(
     axes: Axes, run: Run, what: str, pool: Callable[..., Any], prefix: str, lw: float
 ) -> None:
-    """One line for all the channels of a model."""
-    for model, found in by_model(run, what).items():
-        colour = style.symbols(run)[model].colour
-        _line(axes, run, pool(found, axis=0), color=colour, lw=lw, label=prefix + label(model))
+    """One line for all the channels of a kind."""
+    for kind, found in by_kind(run, what).items():
+        colour = style.symbols(run)[kind].colour
+        _line(axes, run, pool(found, axis=0), color=colour, lw=lw, label=prefix + label(kind))
 
 
 def _telling_regions(run: Run, what: str) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
@@ -118,59 +130,75 @@ def _has_head(run: Run) -> bool:
     return bool(inside and any(re.fullmatch(r"(spine\d+_)?head", name) for name in inside.regions))
 
 
-def _whole(axes: Axes, run: Run, column: str, name: str) -> None:
+def _whole(axes: Axes, run: Run, column: str) -> None:
     """In a thin spine, the regions' lines say more than their mean."""
     if not _has_head(run):
-        _line(axes, run, run.traces[column].to_numpy(), color=style.INK, label=name, lw=1.4)
+        _line(axes, run, run.traces[column].to_numpy(), color=style.INK, label="mean", lw=1.4)
+
+
+def _label(axes: Axes, quantity: str, unit: str, title: str) -> None:
+    axes.set_ylabel(f"{quantity}\n({unit})" if unit else quantity)
+    axes.set_title(title, loc="left")
+    axes.yaxis.set_major_locator(style.round_ticks())
 
 
 def voltage(axes: Axes, run: Run) -> None:
-    inside = run.geometry.cytoplasm
     if not _has_head(run):  # else they would lie under their regions' lines
         _beside_channels(axes, run, "v_mV")
     _at_places(axes, run, "v_bulk_mV", "v_mV")
-    _whole(axes, run, "v_bulk_mV", "mean" if inside else "bulk")
-    axes.set_ylabel("Voltage\n(mV)")
-    axes.locator_params("y", nbins=5, steps=[1, 2, 5, 10])
+    _whole(axes, run, "v_bulk_mV")
+    _label(axes, "Voltage", "mV", "Voltage inside, against the bath")
     style.fit(axes, "mV")
 
 
-def concentration(axes: Axes, run: Run) -> None:
-    species = str(main_species(run))
-    if run.geometry.cytoplasm:
-        _each_model(axes, run, f"{species}_uM", np.max, "at ", lw=0.6)
-    else:
-        _beside_channels(axes, run, f"{species}_uM")
-    _at_places(axes, run, f"{species}_inside_uM", f"{species}_uM")
-    _whole(axes, run, f"{species}_inside_uM", "mean")
+def _scale_amounts(axes: Axes, run: Run, species: str, title: str) -> None:
     unit = "mM" if run.traces[f"{species}_inside_uM"].iloc[0] >= _MAJOR_UM else "µM"
     if unit == "mM":
         for line in axes.lines:
             line.set_ydata(np.asarray(line.get_ydata()) / 1000)
         axes.relim()
         axes.autoscale_view()
-    axes.set_ylabel(f"{label(species)} inside\n({unit})")
+    _label(axes, f"{label(species)} inside", unit, title)
     style.fit(axes, unit, log=True)
 
 
-def _named_lines(
-    axes: Axes, run: Run, columns: Mapping[str, np.ndarray], title: str, unit: str, least: float
-) -> None:
-    species = [name for name in by_suffix(run, "current_pA") if f"{name}_inside_uM" in run.traces]
-    shown = most_changed(columns, _MOST_LINES)
-    _lines(axes, run, shown, species if len(species) <= _MOST_LINES else [])
-    if len(shown) < len(columns):
-        axes.plot([], [], ls="", label=f"of {len(columns)}; the rest\nchange less")
-    axes.set_ylabel(f"{title}\n({unit})" if unit else title)
-    style.fit(axes, unit if unit in style.UNITS else "", least, log=not least)
+def concentration(axes: Axes, run: Run, species: str | None = None) -> None:
+    """A spine's regions fill the plot, so its channels get one of their own."""
+    species = species or str(main_species(run))
+    if not run.geometry.cytoplasm:
+        _beside_channels(axes, run, f"{species}_uM")
+    elif not _has_head(run):
+        _each_kind(axes, run, f"{species}_uM", np.max, "at ", lw=0.6)
+    _at_places(axes, run, f"{species}_inside_uM", f"{species}_uM")
+    _whole(axes, run, f"{species}_inside_uM")
+    _scale_amounts(axes, run, species, f"Concentration of {label(species)}")
+
+
+def _at_channels(axes: Axes, run: Run, species: str) -> None:
+    _each_kind(axes, run, f"{species}_uM", np.max, "at ", lw=1.0)
+    title = f"{label(species)} at the channels: the highest at any one of each kind"
+    _scale_amounts(axes, run, species, title)
+
+
+def _named_lines(axes: Axes, run: Run, lines: _Lines) -> None:
+    ions = [name for name in by_suffix(run, "current_pA") if f"{name}_inside_uM" in run.traces]
+    shown = most_changed(lines.columns, _MOST_LINES)
+    _lines(axes, run, shown, ions if shown.keys() & ions and len(ions) <= _MOST_LINES else [])
+    if len(shown) < len(lines.columns):
+        axes.plot([], [], ls="", label=f"of {len(lines.columns)}; the rest\nchange less")
+    _label(axes, lines.quantity, lines.unit, lines.title)
+    unit = lines.unit if lines.unit in style.UNITS else ""
+    style.fit(axes, unit, lines.least, log=not lines.least)
 
 
 def _channel_currents(axes: Axes, run: Run, species: str, suffix: str, unit: str) -> None:
     if run.geometry.cytoplasm:
-        _each_model(axes, run, f"{species}_{suffix}", np.sum, "all ", lw=1.0)
+        _each_kind(axes, run, f"{species}_{suffix}", np.sum, "all ", lw=1.0)
+        title = f"{label(species)} current through the channels; outward is positive"
     else:
         _beside_channels(axes, run, f"{species}_{suffix}", prefix="")
-    axes.set_ylabel(f"{label(species)} at channels\n({unit})")
+        title = f"{label(species)} current density at each channel; outward is positive"
+    _label(axes, f"{label(species)} current", unit, title)
     style.fit(axes, unit)
 
 
@@ -185,7 +213,27 @@ def main_plots(run: Run) -> list[Plot]:
     return [plot for plot, present in wanted if present]
 
 
-def _elsewhere(run: Run) -> list[tuple[dict[str, np.ndarray], str, str, float]]:
+def _in_a_spine(run: Run) -> list[Plot]:
+    """The main species at the channels, the neck's voltage, and the bulk ion that moves most."""
+    if not _has_head(run):
+        return []
+    plots: list[Plot] = []
+    main, voltages = str(main_species(run)), by_suffix(run, "v_bulk_mV")
+    if by_kind(run, f"{main}_uM"):
+        plots.append(partial(_at_channels, species=main))
+    if {"head", "dendrite"} <= voltages.keys():
+        across = {"head − dendrite": voltages["head"] - voltages["dendrite"]}
+        if abs(across["head − dendrite"]).max() > _LEAST_DROP_MV:
+            drop = _Lines(across, "Voltage", "mV", "Voltage across the neck")
+            plots.append(partial(_named_lines, lines=drop))
+    change = change_anywhere(run)
+    bulk = [n for n, c in inside_uM(run).items() if n != main and c[0] >= _MAJOR_UM]
+    if bulk and change[most := max(bulk, key=lambda name: change[name])] > 0.01:
+        plots.append(partial(concentration, species=most))
+    return plots
+
+
+def _elsewhere(run: Run) -> list[_Lines]:
     """Plots of the inner compartments and of a resolved bath."""
     species, inner = main_species(run), compartments(run, inner=True)
     stores = {name: each[species] for name in inner if species in (each := in_part_uM(run, name))}
@@ -193,13 +241,14 @@ def _elsewhere(run: Run) -> list[tuple[dict[str, np.ndarray], str, str, float]]:
         name: run.traces[f"{name}_v_bulk_mV"].to_numpy() - run.traces["v_bulk_mV"].to_numpy()
         for name in inner
     }
+    ion = label(str(species))
     groups = [
-        (stores, f"{label(str(species))} in stores", "µM", 0.0),
-        (across, "Against cytosol", "mV", 0.0),
+        _Lines(stores, f"{ion} in stores", "µM", f"{ion} within the inner membranes"),
+        _Lines(across, "Voltage", "mV", "Voltage within the inner membranes, against the cytosol"),
     ]
     for bath in compartments(run, inner=False):
         changes = {name: c - c[0] for name, c in in_part_uM(run, bath).items() if np.ptp(c)}
-        groups.append((changes, "Change in bath", "µM", 0.1))
+        groups.append(_Lines(changes, "Change", "µM", "Change in the bath, from the start", 0.1))
     return groups
 
 
@@ -216,19 +265,18 @@ def _other_plots(run: Run) -> list[Plot]:
     through_ends = {name: currents.pop(name) for name in ends if name in currents}
     least_mM = 1e-6 * max((inside[name][0] for name in major), default=0)  # 0.1 % of the largest
     groups = [
-        (minor, "Inside", "µM", 0),
-        (lining, "On the membrane", "per µm²", 0),
-        (major, "Change inside", "mM", least_mM),
-        (currents, "Outward current", "pA", 0),
-        (through_ends, "Out through ends", "pA", 0),
+        *_elsewhere(run),
+        _Lines(minor, "Inside", "µM", "Buffers and other solutes, as means over the whole inside"),
+        _Lines(lining, "Density", "per µm²", "Pumps and other membrane proteins, by state"),
+        _Lines(major, "Change", "mM", "Change from the start, over the whole inside", least_mM),
+        _Lines(currents, "Current", "pA", "Current across the membrane; outward is positive"),
+        _Lines(through_ends, "Current", "pA", "Current out through each open end"),
+        *[_Lines(each, name, unit, name) for (name, unit), each in further(run).items()][
+            :_MOST_FURTHER
+        ],
     ]
-    groups[:0] = _elsewhere(run)
-    groups += [(columns, *name, 0) for name, columns in further(run).items()][:_MOST_FURTHER]
-    plots: list[Plot] = [
-        partial(_named_lines, columns=columns, title=title, unit=unit, least=least)
-        for columns, title, unit, least in groups
-        if columns
-    ]
+    plots = _in_a_spine(run)
+    plots += [partial(_named_lines, lines=lines) for lines in groups if lines.columns]
     suffix, unit = ("pA", "pA") if run.geometry.cytoplasm else ("pA_per_um2", "pA/µm²")
     permeant = dict.fromkeys(
         species
@@ -242,33 +290,41 @@ def _other_plots(run: Run) -> list[Plot]:
     ]
 
 
-def fill(column: list[Axes], plots: list[Plot], run: Run) -> None:
-    """Draw plots above one another on one time axis."""
+def fill(column: list[Axes], plots: list[Plot], run: Run, titled: bool = True) -> None:
+    """Draw plots above one another on one time axis. `titled` ones can each be read alone."""
     for axes, plot in zip(column, plots, strict=True):
         plot(axes, run)
-        if entries := len(axes.get_legend_handles_labels()[0]):
-            axes.legend(
-                loc="center left", bbox_to_anchor=(1, 0.5), ncols=-(-entries // 7), handlelength=1.4
-            )
+        legends.beside(axes)
+        if titled:
+            axes.tick_params(labelbottom=True)
+        else:
+            axes.set_title("", loc="left")
     column[-1].set_xlabel("Time (ms)")
+
+
+def _caption(run: Run) -> str:
+    caption = "Time is in ms. The lines of names joined by ≈ lie on one another."
+    if "psd_v_bulk_mV" in run.traces:
+        caption += " The region psd lies under the postsynaptic density."
+    if run.geometry.channels and not run.geometry.cytoplasm:
+        caption += (
+            " Thin lines are read at single channels. Those readings overlap the barrier, so they "
+            "differ from the mean even at rest, and spike as a channel opens or closes."
+        )
+    return caption
 
 
 def draw_traces(run: Run) -> list[Picture]:
     if not (plots := main_plots(run)):
         return []
     plots += _other_plots(run)
-    raster_in = np.clip(0.13 * len(run.geometry.channels), 0.7, 3)
-    heights_in = [raster_in if plot is raster else 1.4 for plot in plots]
+    heights_in = [raster_height_in(run) if plot is raster else 1.25 for plot in plots]
     with style.styled():
-        figure = Figure(figsize=(9, sum(heights_in) + 0.6), dpi=style.DPI)
+        size_in = 10.5, sum(heights_in) + 0.58 * len(plots) + 0.2
+        figure = Figure(figsize=size_in, dpi=style.DPI)
         column = figure.subplots(len(plots), sharex=True, squeeze=False, height_ratios=heights_in)
         fill(list(column[:, 0]), plots, run)
         figure.align_ylabels()
-        caption = "Readings over time. Thin lines are " + (
-            "the highest concentration at any channel of a model."
-            if run.geometry.cytoplasm
-            else "read at single channels, coloured by model."
-        )
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
-        return [style.save(np.asarray(canvas.buffer_rgba()), run, "traces", caption)]
+        return [style.save(np.asarray(canvas.buffer_rgba()), run, "traces", _caption(run))]

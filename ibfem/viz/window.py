@@ -34,8 +34,8 @@ def show(run: Run) -> None:
             label_font_size=14,
         )
     plotter.subplot(0, 0)
-    for row, (model, symbol) in enumerate(style.symbols(run).items()):
-        key = f"{style.label(model)} (filled: open)"
+    for row, (kind, symbol) in enumerate(style.symbols(run).items()):
+        key = f"{style.label(kind)} (filled: open)"
         plotter.add_text(key, position=(20, 590 - 20 * row), color=symbol.colour, font_size=8)
     plotter.subplot(0, len(panels) // 2)
 

@@ -50,8 +50,15 @@ def test_an_unfinished_run_gets_a_whole_report_and_a_movie(tmp_path):
     assert "script" not in page.tags
     for text in "a step failed", f"thin {MARKUP}", "Why.", f"channels.0.name{MARKUP}":
         assert text in page.text
-    frames = list(imageio_ffmpeg.read_frames(str(folder / "pictures/movie.mp4")))[1:]
+    movie, *frames = imageio_ffmpeg.read_frames(str(folder / "pictures/movie.mp4"))
     assert len(set(frames)) == len(frames) == 5
+
+    # The page keeps the player's controls clear by the movie's shape, and by its blank foot.
+    (width, height), html = movie["size"], (folder / "report.html").read_text("utf-8")
+    assert f"--tall: {height / width:.4f}" in html
+    assert min(frames[0][-3 * width * round(0.08 * width) :]) > 245
+    shown, enlarged = html.split("The overview&#x27;s maps, enlarged")
+    assert "barriers.png" in shown and "potential.png" in enlarged
 
     RunWriter.create(folder, {}, ball(), ["time_ms"], overwrite=True).close()
     assert not pictures(folder)

@@ -1,6 +1,7 @@
 """Voltage and concentration along the centreline, from the head or along a dendrite."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class Quantity(NamedTuple):
     unit: str
     field: str
     factor: float
+    above_end: bool = False  # less its value at the end of the line
 
 
 class Profile:
@@ -47,7 +49,22 @@ class Profile:
 
     def values(self, time_ms: float) -> list[np.ndarray]:
         """Along the line, and then in each head."""
-        return [q.factor * (self._read @ self.run.field(q.field, time_ms)) for q in self.quantities]
+        found, end = [], len(self.line.distance_um) - 1
+        for each in self.quantities:
+            values = each.factor * (self._read @ self.run.field(each.field, time_ms))
+            found.append(values - values[end] if each.above_end else values)
+        return found
+
+    def _without_spikes(self, times_ms: np.ndarray) -> "Profile":
+        """Where the whole shape's voltage swings, its slopes show only once that is taken off."""
+        shown, frames = copy(self), np.array([self.values(time_ms) for time_ms in times_ms])
+        shown.quantities = [
+            each._replace(title="Voltage above\nthe far end", above_end=True)
+            if each.unit == "mV" and np.ptp(values) > max(5 * np.ptp(values, axis=1).max(), 1)
+            else each
+            for each, values in zip(self.quantities, frames.swapaxes(0, 1), strict=True)
+        ]
+        return shown
 
     def curves(self, column: Sequence[Axes], **look: Any) -> list[Line2D]:
         """For `show` to fill: in each axes a line, stems and dots."""
@@ -86,7 +103,8 @@ class Profile:
             axes.autoscale_view()
             axes.set_xlim(0, max(distance[-1], 1e-3))
             axes.set_ylabel(f"{each.title} ({each.unit})")
-            axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+            axes.xaxis.set_major_locator(style.round_ticks())
+            axes.yaxis.set_major_locator(style.round_ticks())
             style.fit(axes, each.unit, log=True)
             if shaded := parts.get("neck") or parts.get("head"):
                 axes.axvspan(*shaded, color="0.94", lw=0)
@@ -119,11 +137,12 @@ class Profile:
         times_ms = style.evenly(self.run.frame_times_ms, _MOST_LINES)
         colours = ListedColormap(colormaps["plasma"](np.linspace(0, 0.88, 256)))
         by_time = ScalarMappable(Normalize(times_ms[0], max(times_ms[-1], 1e-6)), colours)
-        figure = Figure(figsize=(9, 0.8 + 2 * len(self.quantities)), dpi=style.DPI)
+        figure = Figure(figsize=(10.5, 0.8 + 2 * len(self.quantities)), dpi=style.DPI)
         column = list(figure.subplots(len(self.quantities), squeeze=False)[:, 0])
+        shown = self._without_spikes(times_ms)
         for time_ms in times_ms:
-            self.show(self.curves(column, color=by_time.to_rgba(time_ms), lw=1.1), time_ms)
-        self.frame(column, list(times_ms))
+            shown.show(shown.curves(column, color=by_time.to_rgba(time_ms), lw=1.1), time_ms)
+        shown.frame(column, list(times_ms))
         figure.colorbar(by_time, ax=column, label="Time (ms)", aspect=30, pad=0.02)
         figure.align_ylabels(column)
         canvas = FigureCanvasAgg(figure)

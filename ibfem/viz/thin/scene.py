@@ -100,7 +100,7 @@ class ThinScene:
         def reader(each: Quantity) -> Callable[[float], np.ndarray]:
             return lambda time_ms: each.factor * (at @ self.run.field(each.field, time_ms))
 
-        where = (" on a cut" if opened else " at the membrane") if self.solid else ""
+        where = (" in section" if opened else " at the membrane") if self.solid else ""
         return {
             name: Panel(
                 each.title + (f" in {style.label(room)}" if room else where),
