@@ -13,14 +13,26 @@ from matplotlib.figure import Figure
 
 from ibfem.results.files import replace
 from ibfem.studies.ensemble import courses, folder
-from ibfem.studies.ensemble.headlines import WHOLE, headlines, reading_titles, unit
+from ibfem.studies.ensemble.headlines import (
+    WHOLE,
+    headlines,
+    reading_titles,
+    swept_words,
+    unit,
+    variant_names,
+)
 from ibfem.studies.ensemble.result import EnsembleResult, write_table
 from ibfem.studies.ensemble.statistics import describe
 from ibfem.support.notebook import cards
-from ibfem.viz.report import HEAD
-from ibfem.viz.style import DPI, INK, colour, fit, styled
+from ibfem.viz.report import HEAD, outline_table
+from ibfem.viz.style import COLOURS, DPI, INK, colour, fit, styled
 
-_STYLE = "<style>th, td { width: auto; padding-right: 1em; overflow-wrap: normal; }</style>"
+_STYLE = """<style>
+.wide { overflow-x: auto; }
+.wide th, .wide td { width: auto; padding-right: 1em; overflow-wrap: normal; }
+.wide td { white-space: nowrap; }
+.wide.text td { white-space: normal; }
+</style>"""
 _METHOD = (
     "Each difference is the second variant less the first, with its 95 % interval. The two-sample "
     "test is Welch's (<code>scipy.stats.ttest_ind</code>), with Hedges' g; the paired test "
@@ -63,19 +75,21 @@ def _picture(result: EnsembleResult, readings: dict[str, str]) -> bytes:
         for part in parts
     ]
     colours = [colour(conditions.index(variant["condition"])) for variant in variants]
+    if len(parts) <= len(COLOURS):  # as in the time courses
+        colours = [colour(n) for n in range(len(parts))]
     across = 2 if len(parts) <= 4 and len(readings) > 1 else 1
     down = -(-len(readings) // across)
     with styled():
-        figure = Figure(figsize=(min(max(8, 0.2 * len(parts)), 40), 2.8 * down + 2 * many))
+        figure = Figure(figsize=(min(max(10.5, 0.2 * len(parts)), 40), 2.6 * down + 2 * many))
         panels = figure.subplots(down, across, sharex=many, squeeze=False).flat
         for axes, reading in zip(panels, readings, strict=False):
             draw_samples(axes, result.by_seed(reading), colours, unit(reading))
             axes.set_xticks(range(len(names)), names, rotation=90 * many)
-            axes.set_ylabel(readings[reading])
+            axes.set_title(readings[reading], loc="left")
         for spare in figure.axes[len(readings) :]:
             spare.remove()
         if swept:
-            figure.supxlabel(", ".join(["condition"] * named + swept), size=9)
+            figure.supxlabel(", ".join(["condition"] * named + swept_words(swept)), size=9)
         figure.savefig(image := BytesIO(), dpi=DPI)
     return image.getvalue()
 
@@ -89,42 +103,61 @@ def _number(value: float, digits: int = 3) -> str:
 
 
 def _range(value: float, low: float, high: float) -> str:
-    return _number(value, 4) + ("" if pd.isna(low) else f" ({low:.4g} to {high:.4g})")
+    """To two digits of the interval's reach, as further ones say nothing."""
+    if pd.isna(low):
+        return _number(value, 4)
+    reach = (high - low) / 2
+    form = f".{max(0, 1 - int(np.floor(np.log10(reach))))}f" if 1e-6 < reach < np.inf else ".4g"
+    return f"{value:{form}} ({low:{form}} to {high:{form}})"
 
 
-def _table(heads: list[str], rows: list[list[Any]]) -> str:
+def _table(heads: list[str], rows: list[list[Any]], look: str = "wide") -> str:
     lines = ["".join(f"<td>{escape(str(cell))}" for cell in row) for row in rows]
     head = "".join(f"<th>{escape(name)}" for name in heads)
-    return f"<table><tr>{'<tr>'.join([head, *lines])}</table>" if rows else ""
+    table = f"<table><tr>{'<tr>'.join([head, *lines])}</table>"
+    return f'<div class="{look}">{table}</div>' if rows else ""
 
 
-def _short(result: EnsembleResult, label: str) -> str:
-    """A variant's label, without the condition if all have the same."""
-    conditions = {variant["condition"] for variant in result.record["variants"].values()}
-    return label.removeprefix(f"{min(conditions)}, ") if len(conditions) == 1 else label
+def _differences(result: EnsembleResult) -> str:
+    """The settings in which a few variants differ. Where they are many, their names say it."""
+    names = variant_names(result.record)
+    if len(names) > len(COLOURS):
+        return ""
+    settings = [dict(cards.dotted(each["scenario"])) for each in result.record["variants"].values()]
+    keys = dict.fromkeys(key for each in settings for key in each)
+    rows = [[key, *(each.get(key, "–") for each in settings)] for key in keys]
+    differing = [row for row in rows if len(set(row[1:])) > 1]
+    table = _table(["What differs", *names.values()], differing, "wide text")
+    return cards.folded("How the variants differ", table) if len(differing) > 5 else table
 
 
 def _values(result: EnsembleResult, readings: dict[str, str]) -> str:
     """With one run of each variant there are no statistics to give."""
     table = pd.concat([result.by_seed(reading).max() for reading in readings], axis=1)
+    names = variant_names(result.record)
     rows = [
-        [_short(result, label), *(_number(value, 4) for value in values)]
+        [names[label], *(_number(value, 4) for value in values)]
         for label, *values in table.itertuples()
     ]
     return _table(["Variant", *readings.values()], rows)
 
 
 def _section(result: EnsembleResult, reading: str, title: str, comparisons: pd.DataFrame) -> str:
-    columns = result.by_seed(reading).items()
-    described = {_short(result, name): describe(values) for name, values in columns}
+    columns, names = result.by_seed(reading).items(), variant_names(result.record)
+    described = {name: describe(values) for name, values in columns}
     means = [
-        [name, each["n"], _range(each["mean"], each["low"], each["high"]), _number(each["sd"])]
+        [
+            names[name],
+            each["n"],
+            _range(each["mean"], each["low"], each["high"]),
+            _number(each["sd"]),
+        ]
         for name, each in described.items()
     ]
     tests = [
         [
-            _short(result, row.a),
-            _short(result, row.b),
+            names[row.a],
+            names[row.b],
             _range(row.difference, row.low, row.high),
             _number(row.hedges_g, 2),
             _number(row.p_two_sample, 2),
@@ -134,9 +167,10 @@ def _section(result: EnsembleResult, reading: str, title: str, comparisons: pd.D
         ]
         for row in comparisons.itertuples()
     ]
-    heads = ["First", "Second", "Difference", "g", "p, two-sample", "In pairs", "dz", "p, paired"]
+    heads = ["First", "Second", "Difference", "Effect size g", "p"]
+    heads += ["Paired difference", "Effect size dz", "p, paired"]
     return (
-        f"<h2>{escape(title)}: <code>{escape(reading)}</code></h2>"
+        f"<h3>{escape(title)}: <code>{escape(reading)}</code></h3>"
         + _table(["Variant", "Samples", "Mean (95 % interval)", "Standard deviation"], means)
         + _table(heads, tests)
     )
@@ -155,6 +189,25 @@ def _shown(result: EnsembleResult) -> dict[str, str]:
     return WHOLE
 
 
+def _distinct(result: EnsembleResult, readings: dict[str, str]) -> dict[str, str]:
+    """Without the peaks of what only ever rises, which are its values at the end."""
+    samples = result.samples
+    return {
+        name: text
+        for name, text in readings.items()
+        if (end := name.removeprefix("peak_")) == name
+        or end not in readings
+        or not np.allclose(samples[name], samples[end], rtol=1e-4, atol=0)
+    }
+
+
+def _figure(image: bytes, what: str, caption: str, name: str) -> str:
+    return (
+        f'<figure><img alt="{what}" src="data:image/png;base64,{b64encode(image).decode()}">'
+        f"<figcaption>{caption} <code>{name}</code></figcaption></figure>"
+    )
+
+
 def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list[pd.DataFrame]]:
     """As HTML, with the pictures in it by file name, and the comparisons."""
     failures, parts, pictures = result.failures, [], dict[str, bytes]()
@@ -162,7 +215,7 @@ def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list
         parts += [
             f'<p class="note">{len(failures)} failed, and are left out of the statistics. If they '
             "failed for a reason in the model, the rest are a biased sample.</p>",
-            _table(list(failures), failures.to_numpy().tolist()),
+            _table(list(failures), failures.to_numpy().tolist(), "wide text"),
         ]
     shown = _shown(result)
     readings = {
@@ -173,23 +226,23 @@ def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list
     repeated = result.samples["seed"].nunique() > 1
     if image := courses.picture(result, shown):
         pictures[folder.COURSES] = image
-        caption = f"Means of up to {courses.MOST_SAMPLES} runs, with their standard error."
-        parts.append(
-            f'<figure><img alt="time courses" src="data:image/png;base64,'
-            f'{b64encode(image).decode()}"><figcaption>'
-            f"{caption if repeated else 'One run of each.'} <code>{folder.COURSES}</code>"
-            "</figcaption></figure>"
-        )
-    pictures[folder.PICTURE] = image = _picture(result, readings)
+        runs = min(result.by_seed(next(iter(readings))).count().max(), courses.MOST_SAMPLES)
+        caption = f"Means of up to {runs} runs; the bands are their standard error."
+        caption = caption if repeated else "One run of each."
+        caption += " The lines of names joined by ≈ lie on one another."
+        parts += ["<h2>Over time</h2>", _figure(image, "time courses", caption, folder.COURSES)]
     comparisons = {reading: result.compare(reading) for reading in readings}
-    caption = "A dot is a run, and a line joins runs of one seed."
-    parts.append(
-        f'<figure><img alt="samples" src="data:image/png;base64,{b64encode(image).decode()}">'
-        f"<figcaption>{caption}{' Squares are means, with 95 % intervals.' * repeated} "
-        f"<code>{folder.PICTURE}</code></figcaption></figure>"
+    readings = _distinct(result, readings)
+    pictures[folder.PICTURE] = image = _picture(result, readings)
+    caption = "A dot is a run"
+    caption += (
+        ", a line joins runs of one seed, and a square is the mean with its 95 % interval"
+        * repeated
     )
+    caption += ". The scales need not start at zero."
+    parts += ["<h2>Side by side</h2>", _figure(image, "samples", caption, folder.PICTURE)]
     if repeated:
-        parts.append(f'<p class="quiet">{_METHOD}</p>')
+        parts.append(f'<h2>Statistics</h2><p class="quiet">{_METHOD}</p>')
         parts += [
             _section(result, name, text, comparisons[name]) for name, text in readings.items()
         ]
@@ -213,6 +266,14 @@ def display(result: EnsembleResult) -> str:
     )
 
 
+def _outline(result: EnsembleResult) -> str:
+    first, *others = (outline_table(v["scenario"]) for v in result.record["variants"].values())
+    name = escape(next(iter(variant_names(result.record).values())))
+    return (
+        f'<p class="quiet">In the variant “{name}”:</p>' * any(o != first for o in others) + first
+    )
+
+
 def write_report(result: EnsembleResult) -> None:
     findings, pictures, comparisons = _findings(result)
     for name, image in pictures.items():
@@ -224,6 +285,8 @@ def write_report(result: EnsembleResult) -> None:
         f"{HEAD}{_STYLE}<title>{title}</title>\n<h1>{title}</h1>",
         f'<p class="quiet">{_progress(result)}</p>',
         f"<p>{escape(result.record['description'])}</p>",
+        _outline(result),
+        _differences(result),
         *findings,
         "</html>\n",
     ]

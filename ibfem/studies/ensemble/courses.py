@@ -1,31 +1,59 @@
 """An ensemble's time courses: each variant's mean trace, over one another."""
 
+from collections import defaultdict
 from io import BytesIO
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ibfem.results import Run
 from ibfem.studies.ensemble import headlines
 from ibfem.studies.ensemble.result import EnsembleResult
-from ibfem.viz.style import COLOURS, DPI, colour, fit, label, styled
+from ibfem.viz import legends
+from ibfem.viz.highlights import BINS, by_kind
+from ibfem.viz.style import COLOURS, DPI, colour, fit, label, round_ticks, styled
 
 MOST_SAMPLES = 50
 MOST_PANELS = 8
 _CALCIUM = headlines.title(headlines.WHOLE["Ca_inside_uM"], "Ca_inside_uM")
 
 
+class _Mean:
+    """Of runs that come one at a time, so that every step of a long one can be kept."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, series: pd.Series) -> None:
+        self.count += 1
+        if self.count == 1:
+            self.mean, self._squares = series, 0 * series
+        else:
+            off = series - self.mean
+            self.mean = self.mean + off / self.count
+            self._squares = self._squares + off * (series - self.mean)
+
+    def draw(self, axes: Axes, paint: str, dashes: str, name: str) -> None:
+        axes.plot(self.mean, color=paint, lw=1.2, ls=dashes, label=name)
+        if self.count > 1:
+            every = 1 + len(self.mean) // (4 * BINS)
+            mean, squares = self.mean.iloc[::every], self._squares.iloc[::every]
+            error = np.sqrt(squares / (self.count - 1) / self.count)
+            axes.fill_between(mean.index, mean - error, mean + error, fc=paint, alpha=0.2)
+
+
 def _series(run: Run, panels: dict[str, str]) -> dict[tuple[str, bool], pd.Series]:
     """By panel, and by whether it is what a dye reports."""
     traces = run.traces.set_index("time_ms")
-    traces = traces[:: 1 + len(traces) // 5000]
     found = {(title, False): traces[name] for name, title in panels.items() if name in traces}
     for name in traces.columns[traces.columns.str.endswith("_reported_uM")]:
         found[_CALCIUM, True] = traces[name]
-    for model in dict.fromkeys(mark.model for mark in run.geometry.channels):
-        names = [f"{mark.name}_open" for mark in run.geometry.channels if mark.model == model]
-        if traces[names].to_numpy().min() < 1:  # a leak has nothing to show
-            found[f"Open share of {label(model)}", False] = traces[names].mean(axis=1)
+    for kind, levels in by_kind(run, "open").items():
+        if levels.min() < 1:  # a leak has nothing to show
+            share = pd.Series(levels.mean(axis=0), traces.index)
+            found[f"Open fraction of {label(kind)}", False] = share
     return found
 
 
@@ -37,29 +65,27 @@ def picture(result: EnsembleResult, shown: dict[str, str] = headlines.WHOLE) -> 
     columns = sorted(shown, key=lambda column: headlines.unit(column) != "mV")
     named = {column: headlines.title(shown[column], column) for column in columns}
     units = {_CALCIUM: "µM"} | {title: headlines.unit(column) for column, title in named.items()}
-    lines: dict[tuple[str, bool, int], list[pd.Series]] = {}
+    means: dict[tuple[str, bool, int], _Mean] = defaultdict(_Mean)
     for n, variant in enumerate(variants):
         for seed in seeds[variant["label"]].dropna().index[:MOST_SAMPLES]:
             run = result.run(variant["condition"], int(seed), variant["swept"])
             for (panel, reported), series in _series(run, named).items():
-                lines.setdefault((panel, reported, n), []).append(series)
-    titles = list(dict.fromkeys(panel for panel, _, _ in lines))[:MOST_PANELS]
-    names = [" ".join(variant["label"].removeprefix("base, ").split()) for variant in variants]
+                means[panel, reported, n].add(series)
+    titles = list(dict.fromkeys(panel for panel, _, _ in means))[:MOST_PANELS]
+    names = list(headlines.variant_names(result.record).values())
     with styled():
-        figure = Figure(figsize=(8, 1.2 + 1.7 * len(titles)))
+        figure = Figure(figsize=(10.5, 0.3 + 1.9 * len(titles)))
         panels = figure.subplots(len(titles), sharex=True, squeeze=False)[:, 0]
-        legend = {}
-        for (title, reported, n), samples in lines.items():
+        for (title, reported, n), mean in means.items():
             if title in titles:
-                axes, table = panels[titles.index(title)], pd.concat(samples, axis=1)
-                mean, error = table.mean(axis=1), table.sem(axis=1).fillna(0)
-                axes.fill_between(mean.index, mean - error, mean + error, fc=colour(n), alpha=0.2)
-                line = axes.plot(mean, color=colour(n), lw=1.2, ls="--" if reported else "-")
-                legend[names[n] + ", as the dye reports" * reported] = line[0]
-                axes.set_ylabel(title)
+                name = label(names[n], 48) + ", as the dye reports" * reported
+                mean.draw(panels[titles.index(title)], colour(n), "--" if reported else "-", name)
         for axes, title in zip(panels, titles, strict=True):
+            axes.set_title(title, loc="left")
+            axes.tick_params(labelbottom=True)
+            axes.yaxis.set_major_locator(round_ticks())
             fit(axes, units.get(title, "share"))
+            legends.beside(axes)
         panels[-1].set_xlabel("Time (ms)")
-        figure.legend(legend.values(), legend.keys(), loc="outside upper center", ncols=3)
         figure.savefig(image := BytesIO(), dpi=DPI)
     return image.getvalue()

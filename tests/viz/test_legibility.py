@@ -1,0 +1,144 @@
+"""What a reader needs of a report: names that tell things apart, scales, and what was simulated."""
+
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers.synthetic_runs import ball, thin_plan, write_spine, write_thin
+from matplotlib.figure import Figure
+
+from ibfem import Scenario
+from ibfem.results import RunWriter, load_run
+from ibfem.scenario.scenario import resolved
+from ibfem.studies.ensemble import charts, courses, headlines
+from ibfem.viz import legends, style, traces
+from ibfem.viz.highlights import kinds
+from ibfem.viz.outline import outline
+from ibfem.viz.thin.scene import ThinScene
+
+
+def legend(axes):
+    legends.beside(axes)
+    return [re.sub(r"\s", " ", text.get_text()) for text in axes.get_legend().get_texts()]
+
+
+def titled(run):
+    plots = traces.main_plots(run) + traces._other_plots(run)
+    traces.fill(column := list(Figure().subplots(len(plots))), plots, run)
+    return {axes.get_title("left"): axes for axes in column}
+
+
+def test_lines_that_hide_one_another_share_the_entry_of_the_one_on_top():
+    axes, ramp = Figure().subplots(), np.linspace(0, 1, 20)
+    axes.plot(ramp, color="r", label="head", zorder=3)
+    axes.plot(ramp + 0.005, "g", label="psd")
+    axes.plot(ramp + 0.1 * (ramp == 1), "b", label="neck")  # apart for one step
+    axes.plot(1 - ramp, "c", label="under dashes")
+    axes.plot(1 - ramp, "k--", label="dashed")
+    assert legend(axes) == ["head ≈ psd", "neck", "under dashes", "dashed"]
+    assert axes.get_legend().get_lines()[0].get_color() == "r"
+
+
+def test_lines_are_apart_as_their_scale_shows_them():
+    axes = Figure().subplots()
+    axes.plot([0.05, 100], label="head")
+    axes.plot([0.5, 100], label="psd")
+    assert legend(axes) == ["head ≈ psd"]
+    axes.set_yscale("log")
+    assert legend(axes) == ["head", "psd"]
+
+
+def test_channels_of_one_model_are_told_apart_by_their_groups(tmp_path):
+    names = ["k1", "k2", "k21", "ca"]
+    geometry = ball(names=names)
+    geometry.channels[:] = [replace(mark, model="scripted") for mark in geometry.channels]
+    groups = [{"name": name, "enabled": True} for name in ("k", "k21", "ca")]
+    run = load_run(write_spine(tmp_path, geometry, frame_every=0, scenario={"channels": groups}))
+    assert kinds(run) == ["k", "k", "k21", "ca"]
+    assert len({symbol.colour for symbol in style.symbols(run).values()}) == 3
+    groups = run.record["scenario"]["channels"]
+    groups += [{"name": f"more{n}", "enabled": True} for n in range(len(style.COLOURS))]
+    assert set(kinds(run)) == {"scripted"}
+
+
+def test_a_mean_field_has_a_scale(tmp_path):
+    with RunWriter.create(tmp_path, {}, ball(names=["ca"]), ["time_ms", "ca_open"]) as writer:
+        for step, level in enumerate([0.001, 0.002, 0.034, 0.01]):
+            writer.row([step, level])
+    traces.raster(axes := Figure().subplots(), load_run(tmp_path))
+    assert [text.get_text() for text in axes.texts] == ["up to 3.4 % open"]
+
+
+def test_a_spike_does_not_hide_the_drop_across_a_neck(tmp_path):
+    run = load_run(write_thin(tmp_path, thin_plan(2), swing=0.1))
+    scene, stored = ThinScene(run), run.field
+    assert not scene.profile._without_spikes(run.frame_times_ms).quantities[0].above_end
+    run.field = lambda name, at_ms: stored(name, at_ms) + 20 * at_ms * (name == "potential_mV")
+    along_mV = scene.profile._without_spikes(run.frame_times_ms).values(2)[0]
+    np.testing.assert_allclose(along_mV[[0, -1]], [2, 0], atol=0.01)
+
+    for name in run.traces.filter(like="v_bulk_mV"):
+        run.traces[name] += 20 * run.traces["time_ms"]
+    plots = titled(run)
+    assert 1.5 < plots["Voltage across the neck"].lines[0].get_ydata().max() <= 2
+    assert all(axes.xaxis.get_major_ticks()[0].label1.get_visible() for axes in plots.values())
+
+
+@pytest.mark.parametrize("limits", [(4.1, 9.95), (-79, 41), (-70.1, -64.05)])
+def test_a_scale_has_three_numbers(limits):
+    ticks = style.round_ticks().tick_values(*limits)
+    assert ((ticks >= limits[0]) & (ticks <= limits[1])).sum() >= 3
+
+
+def test_a_logarithmic_scale_has_three_numbers():
+    style.plain_log_ticks(axis := Figure().subplots().yaxis, 0.2, 78)
+    ticks = axis.get_major_locator().tick_values(0.2, 78)
+    assert ((ticks >= 0.2) & (ticks <= 78)).sum() >= 3
+
+
+def test_the_outline_says_what_was_simulated():
+    stated = Scenario(base="real_spine").with_settings({"channels.sk.enabled": False})
+    rows = dict(outline(resolved(stated)))
+    assert rows["Model"] == "3D, with a thin membrane"
+    assert "neck diameter 0.1 µm" in rows["Shape"]
+    assert rows["Channels"].endswith("on head; bk (model bk_cox) beside each cav")
+    assert rows["Stimuli"] == "glutamate from 1 ms for 1 ms; bap_train from 11 ms"
+    assert "barrier" in dict(outline(resolved(Scenario(base="passive"))))["Model"]
+    assert "dendrite" not in dict(outline(resolved(Scenario(base="on_neuron"))))["Shape"]
+
+
+def test_an_ensemble_keeps_a_one_step_spike_and_gives_the_standard_error(monkeypatch):
+    voltages = np.random.default_rng(0).normal(-70, 1, (3, 20_000))
+    voltages[:, 12_346] += 100
+
+    def run(_, seed, __):
+        table = pd.DataFrame({"time_ms": np.arange(20_000), "v_bulk_mV": voltages[seed]})
+        return SimpleNamespace(traces=table, record={}, geometry=SimpleNamespace(channels=[]))
+
+    variants = {0: {"label": "a", "condition": "a", "swept": {}}}
+    seeds = pd.DataFrame({"a": np.zeros(3)})
+    result, drawn = SimpleNamespace(record={"variants": variants}, by_seed=lambda _: seeds), []
+    result.run = run
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.extend(figure.axes))
+    courses.picture(result)
+    np.testing.assert_allclose(drawn[0].lines[0].get_ydata(), voltages.mean(axis=0))
+    time_ms, band = drawn[0].collections[0].get_paths()[0].vertices.T
+    assert np.ptp(band[time_ms == 0]) / 2 == pytest.approx(pd.Series(voltages[:, 0]).sem())
+
+
+def test_an_ensemble_has_short_names_and_numbers():
+    swept = [{"stimuli.0.frequency": value} for value in ("25 Hz", "50 Hz")]
+    variants = {n: {"label": n, "condition": "base", "swept": s} for n, s in enumerate(swept)}
+    assert headlines.variant_names({"variants": variants})[1] == "frequency 50 Hz"
+    alike = ["channels.cav.count", "channels.bk.count"]
+    assert headlines.swept_words(alike) == alike
+    assert headlines.title("head camkii_pT286", "x_uM") == "Head camkii_pT286 (µM)"
+    assert charts._range(-1.4703, -3.394, 0.4545) == "-1.5 (-3.4 to 0.5)"
+    assert charts._range(-67.213, -67.2165, -67.2095) == "-67.2130 (-67.2165 to -67.2095)"
+
+    samples = pd.DataFrame({"a": [1, 2], "peak_a": [1, 2], "b": [1, 2], "peak_b": [1, 3]})
+    kept = charts._distinct(SimpleNamespace(samples=samples), dict.fromkeys(samples, ""))
+    assert list(kept) == ["a", "b", "peak_b"]
