@@ -56,6 +56,8 @@ void add_product(long n, double scale, const double *a, const double *b, const d
                  double *out);
 double correct_species(long n, const float *step, const double *response,
                        const double *boltzmann, double floor, double *c);
+double relative_size(long n, const double *step, const double *response, const double *boltzmann,
+                     double floor, const double *c);
 double correct_potential(long n, float *step, double *potential);
 void follow_potential(long n, const float *step, double valence, double *c);
 double extrapolate(long n, const double *weight, const double *now, const double *last,
@@ -129,10 +131,15 @@ typedef struct {
     int singular;
 } GraphCycle;
 
+typedef struct {
+    const GraphCycle *cycle; /* of the operator being solved for */
+    double *latest;          /* a copy of what the preconditioner last returned */
+} GraphShell;
+
 void bind_petsc(void *(*find)(const char *), uintptr_t mpi_float, uintptr_t mpi_double,
                 uintptr_t mpi_replace);
 int petsc_failure(void); /* PETSc's first error code since the last call, or 0 */
-void fill_graph_shells(GraphCycle **cycle, void *matrix, void *pc, char *name);
+void fill_graph_shells(GraphShell *shell, void *matrix, void *pc, char *name);
 void fill_shells(Shell *shell, void *matrix, void *pc, char *name);
 
 /* spread.c */

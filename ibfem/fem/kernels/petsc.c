@@ -87,45 +87,61 @@ static void solve_coarsest(const Cycle *c)
     CALL(VecRestoreArrayRead(c->x, &values));
 }
 
-static int precondition(Object pc, Object x, Object y)
+typedef void (*Map)(void *shell, Object x, Object y, const double *in, double *out);
+
+/* y = map(x), for the matrix or preconditioner whose context `find` gives. */
+static int apply(Map map, Access find, Object owner, Object x, Object y)
 {
-    Shell *shell;
+    void *shell;
     double *in, *out;
-    CALL(PCShellGetContext(pc, &shell));
+    CALL(find(owner, &shell));
     CALL(VecGetArrayRead(x, &in));
     if (CALL(VecGetArrayWrite(y, &out)))
         return failure;
-    descend(shell->cycle->level, shell->cycle->count, in);
-    solve_coarsest(shell->cycle);
-    ascend(shell->cycle->level, shell->cycle->count, out);
-    shell->in_place = shell->flexible ? y : NULL;
+    map(shell, x, y, in, out);
     CALL(VecRestoreArrayRead(x, &in));
     return CALL(VecRestoreArrayWrite(y, &out));
 }
 
-static int product(Object matrix, Object x, Object y)
-{
-    Shell *shell;
-    double *in, *out;
-    CALL(MatShellGetContext(matrix, &shell));
-    CALL(VecGetArrayRead(x, &in));
-    if (CALL(VecGetArrayWrite(y, &out)))
-        return failure;
-    if (shell->in_place != x)
-        unpack(shell->cycle->level, in);
-    shell->in_place = NULL;
-    multiply(shell->cycle->level, out);
-    CALL(VecRestoreArrayRead(x, &in));
-    return CALL(VecRestoreArrayWrite(y, &out));
-}
+#define CALLBACK(name, find)                                                                      \
+    static int name##_callback(Object owner, Object x, Object y)                                  \
+    {                                                                                             \
+        return apply(name, find, owner, x, y);                                                    \
+    }
 
-void fill_shells(Shell *shell, void *matrix, void *pc, char *name)
+static void fill(void *shell, Object matrix, void *product, Object pc, void *cycle, char *name)
 {
     CALL(MatShellSetContext(matrix, shell));
     CALL(MatShellSetOperation(matrix, MATOP_MULT, product));
     CALL(PCShellSetContext(pc, shell));
-    CALL(PCShellSetApply(pc, precondition));
+    CALL(PCShellSetApply(pc, cycle));
     CALL(PCShellSetName(pc, name));
+}
+
+static void precondition(void *context, Object x, Object y, const double *in, double *out)
+{
+    Shell *shell = context;
+    descend(shell->cycle->level, shell->cycle->count, in);
+    solve_coarsest(shell->cycle);
+    ascend(shell->cycle->level, shell->cycle->count, out);
+    shell->in_place = shell->flexible ? y : NULL;
+}
+
+static void product(void *context, Object x, Object y, const double *in, double *out)
+{
+    Shell *shell = context;
+    if (shell->in_place != x)
+        unpack(shell->cycle->level, in);
+    shell->in_place = NULL;
+    multiply(shell->cycle->level, out);
+}
+
+CALLBACK(precondition, PCShellGetContext)
+CALLBACK(product, MatShellGetContext)
+
+void fill_shells(Shell *shell, void *matrix, void *pc, char *name)
+{
+    fill(shell, matrix, product_callback, pc, precondition_callback, name);
 }
 
 static void solve_last_tier(const GraphCycle *c)
@@ -168,37 +184,23 @@ static void graph_cycle(const GraphCycle *c, long k, const double *b, double *x)
     tier_ascend(t, c->level + k, b, x);
 }
 
-static int graph_precondition(Object pc, Object x, Object y)
+static void graph_precondition(void *context, Object x, Object y, const double *in, double *out)
 {
-    GraphCycle **cycle;
-    double *in, *out;
-    CALL(PCShellGetContext(pc, &cycle));
-    CALL(VecGetArrayRead(x, &in));
-    if (CALL(VecGetArrayWrite(y, &out)))
-        return failure;
-    graph_cycle(*cycle, 0, in, out);
-    CALL(VecRestoreArrayRead(x, &in));
-    return CALL(VecRestoreArrayWrite(y, &out));
+    const GraphShell *shell = context;
+    graph_cycle(shell->cycle, 0, in, out);
+    memcpy(shell->latest, out, shell->cycle->tier->owned * sizeof *out);
 }
 
-static int graph_product(Object matrix, Object x, Object y)
+static void graph_product(void *context, Object x, Object y, const double *in, double *out)
 {
-    GraphCycle **cycle;
-    double *in, *out;
-    CALL(MatShellGetContext(matrix, &cycle));
-    CALL(VecGetArrayRead(x, &in));
-    if (CALL(VecGetArrayWrite(y, &out)))
-        return failure;
-    tier_product((*cycle)->tier, (*cycle)->level->weight, in, out);
-    CALL(VecRestoreArrayRead(x, &in));
-    return CALL(VecRestoreArrayWrite(y, &out));
+    const GraphCycle *cycle = ((GraphShell *)context)->cycle;
+    tier_product(cycle->tier, cycle->level->weight, in, out);
 }
 
-void fill_graph_shells(GraphCycle **cycle, void *matrix, void *pc, char *name)
+CALLBACK(graph_precondition, PCShellGetContext)
+CALLBACK(graph_product, MatShellGetContext)
+
+void fill_graph_shells(GraphShell *shell, void *matrix, void *pc, char *name)
 {
-    CALL(MatShellSetContext(matrix, cycle));
-    CALL(MatShellSetOperation(matrix, MATOP_MULT, graph_product));
-    CALL(PCShellSetContext(pc, cycle));
-    CALL(PCShellSetApply(pc, graph_precondition));
-    CALL(PCShellSetName(pc, name));
+    fill(shell, matrix, graph_product_callback, pc, graph_precondition_callback, name);
 }

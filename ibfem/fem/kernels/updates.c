@@ -41,6 +41,20 @@ double correct_species(long n, const float *step, const double *response,
     return largest + 0 * total;
 }
 
+/* What `correct_species` would return for a small step, or the largest step if there is no c. */
+double relative_size(long n, const double *step, const double *response, const double *boltzmann,
+                     double floor, const double *c)
+{
+    double largest = 0, total = 0;
+    MEASURE
+    for (long i = 0; i < n; i++) {
+        double size = fabs(c ? step[i] * response[i] / (c[i] + floor * boltzmann[i]) : step[i]);
+        largest = size > largest ? size : largest;
+        total += size;
+    }
+    return largest + 0 * total;
+}
+
 /* Apply a step, damped logarithmically beyond 1 kT/q, and leave what was applied in it. */
 double correct_potential(long n, float *step, double *potential)
 {

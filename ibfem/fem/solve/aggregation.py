@@ -14,12 +14,18 @@ from ibfem.fem.solve import ksp
 from ibfem.fem.solve.aggregates import Aggregates
 
 _NAME = "aggregation multigrid"
+_REASONS: Any = PETSc.KSP.ConvergedReason
 
 
 class Gmres:
-    """One KSP, and the arrays to work in, for all operators."""
+    """One KSP, and the arrays to work in, for all operators.
 
-    def __init__(self, aggregates: Aggregates, prefix: str) -> None:
+    GMRES spends its last cycle on the preconditioned residual, only to see that it is small. Added
+    to the solution, that residual gains as much as an iteration does. So unless PETSc's options have
+    `tuned` the solver, it stops an iteration early where it can, and adds it.
+    """
+
+    def __init__(self, aggregates: Aggregates, prefix: str, tuned: bool) -> None:
         self.aggregates, finest = aggregates, aggregates.tiers[0]
         self.graph = graph = finest.partition
         self.tiers, self._alive = ffi.new("Tier[]", len(aggregates.tiers)), []
@@ -41,12 +47,14 @@ class Gmres:
         solver.setOperators(self._matrix)
         ksp.use_gmres(solver)
         solver.pc.setType("shell")
-        self._cycle = ffi.new("GraphCycle **")
+        self._b, self._x, self._first, self._latest = np.zeros((4, finest.owned))
+        self._shell = ffi.new("GraphShell *", [ffi.NULL, pointer(self._latest)])
         graph.lib.fill_graph_shells(
-            self._cycle, handle(self._matrix), handle(solver.pc), _NAME.encode()
+            self._shell, handle(self._matrix), handle(solver.pc), _NAME.encode()
         )
         ksp.configure(solver)
-        self._b, self._x = np.zeros((2, finest.owned))
+        if not tuned:
+            solver.setConvergenceTest(self._test)
         self._vectors = [
             PETSc.Vec().createWithArray(array, size=sizes, comm=graph.comm)
             for array in (self._b, self._x)
@@ -55,9 +63,27 @@ class Gmres:
         self.solves = self.iterations = 0
         self._most_owned = int(graph.max(float(finest.owned))[0])
 
-    def solve(self, cycle: Any, rhs: np.ndarray) -> np.ndarray:
-        self._cycle[0], (b, x), owned = cycle, self._vectors, len(self._b)
-        self._b[:] = rhs[:owned]
+    def _test(self, _: Any, iteration: int, norm: float) -> int:
+        """The norm is that of the preconditioned residual, which estimates the error."""
+        if iteration == 0:
+            self._first[:], self._first_norm = self._latest, norm
+            self._early = bool(self._slight and self._slight(self._first))
+        else:
+            self._early = iteration == 1 and norm <= ksp.ONE_DIGIT**0.5 * self._first_norm
+        met = self._early or norm <= ksp.ONE_DIGIT * self._first_norm
+        return _REASONS.CONVERGED_RTOL if met else _REASONS.ITERATING
+
+    def _add_residual(self, iterations: int) -> None:
+        """After one iteration, the solution is a multiple of the first cycle's result, and the
+        second cycle was applied to the product with that result's unit vector."""
+        if iterations:
+            along = self.graph.sum(np.array([self._x @ self._first]))[0]
+            self._x -= along / self._first_norm * self._latest
+        self._x += self._first
+
+    def solve(self, cycle: Any, rhs: np.ndarray, slight: ksp.Slight | None) -> np.ndarray:
+        self._shell.cycle, (b, x), owned = cycle, self._vectors, len(self._b)
+        self._b[:], self._slight, self._early = rhs[:owned], slight, False
         b.stateIncrease()
         if cycle.singular:
             b.shift(-b.sum() / self.graph.nodes)
@@ -65,8 +91,12 @@ class Gmres:
             ksp.solve(self._ksp, b, x)
         finally:
             self.graph.lib.petsc_failure()  # PETSc has raised it already
+        iterations = self._ksp.getIterationNumber()
+        if self._early:
+            self._add_residual(iterations)
+            x.stateIncrease()
         self.solves += 1
-        self.iterations += self._ksp.getIterationNumber()
+        self.iterations += iterations
         self._step[:owned] = self._x
         if self.graph.parallel:
             self.graph.fill_ghosts(self._step)
@@ -115,8 +145,8 @@ class Aggregation:
                 lib.tier_inverse(self._krylov.tiers + k, *self._alive[k])
         self._coarse.set(aggregates.whole_operator(operator))
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return self._krylov.solve(self._cycle, rhs)
+    def solve(self, rhs: np.ndarray, slight: ksp.Slight | None = None) -> np.ndarray:
+        return self._krylov.solve(self._cycle, rhs, slight)
 
     def describe(self) -> dict[str, Any]:
         return self._krylov.describe() | {"coarse": self._coarse.describe()}

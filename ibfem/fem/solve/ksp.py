@@ -1,5 +1,6 @@
 """An operator as a sparse matrix of PETSc's, with a KSP: the presets hypre, gamg and direct."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,13 +14,18 @@ from ibfem.fem.space.assembly import Edges
 from ibfem.fem.space.partition import Partition
 
 MOST_ITERATIONS = 200
+ONE_DIGIT = 0.05
+"""Of each solve. Sweeps correct what is left."""
+
+Slight = Callable[[np.ndarray], bool]
+"""Whether a solution, given at the owned nodes, is too small to be worth a digit."""
 
 
 class LinearSolver(Protocol):
     def set(self, operator: np.ndarray) -> None:
         """Take a mass for each node, then a weight for each edge."""
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, slight: Slight | None = None) -> np.ndarray:
         """An approximate solution, ghosts included, in an array that the next solve reuses."""
 
     def describe(self) -> dict[str, Any]:
@@ -38,9 +44,8 @@ def shell_matrix(sizes: tuple[int, int], comm: Any) -> Any:
 
 
 def use_gmres(ksp: Any) -> None:
-    """Sweeps correct what is left, so one digit a solve is enough."""
     ksp.setType("gmres")
-    ksp.setTolerances(rtol=0.05, atol=0.0, max_it=MOST_ITERATIONS)
+    ksp.setTolerances(rtol=ONE_DIGIT, atol=0.0, max_it=MOST_ITERATIONS)
 
 
 def multigrid_defaults(pc_type: str, dimension: int, prefix: str) -> dict[str, object]:
@@ -169,7 +174,7 @@ class MatrixSolver:
             with held(self._defaults):
                 self.ksp.setUp()
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, slight: Slight | None = None) -> np.ndarray:
         (b, x), pattern = self.vectors, self._pattern
         self._b[:] = rhs[pattern.owned]
         b.stateIncrease()

@@ -170,7 +170,7 @@ class Multigrid:
         self._lib.coarsen(self._levels, len(self._levels))
         self._coarse.set(self._coarse_operator.ravel())
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, slight: ksp.Slight | None = None) -> np.ndarray:
         self._krylov.solve(self._cycle, rhs)
         return self._step
 

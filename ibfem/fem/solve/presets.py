@@ -160,7 +160,8 @@ class CutCellSolvers(Solvers):
             self._aggregates = self._owning(Aggregates(assembler, *vars(self).pop("_layout")))
             memory.release()
         if check not in self._krylov:
-            krylov = aggregation.Gmres(self._aggregates, CHECK if check else OUTER)
+            prefix = CHECK if check else OUTER
+            krylov = aggregation.Gmres(self._aggregates, prefix, self.options.tuned)
             self._krylov[check] = self._owning(krylov)
         prefix = f"{CHECK}coarse_" if check else COARSE
         coarse = MatrixSolver(self._aggregates.pattern, "direct", singular, prefix)

@@ -30,7 +30,7 @@ class Stepper:
     ) -> None:
         self.electrolyte, self.balance = electrolyte, balance
         self.jacobians = Jacobians(electrolyte, solvers)
-        self.sweep = Sweep(electrolyte, self.jacobians)
+        self.sweep = Sweep(electrolyte, self.jacobians, tolerance)
         self.predictor = Predictor(electrolyte)
         self.convergence = Convergence(tolerance, most_sweeps, solvers.options.tuned)
         self.sweeps = 0
@@ -94,7 +94,7 @@ class Stepper:
                 mixer.start(e.state)
             moved, *changes = sweep.run()
             if moved <= test.tolerance and not mixer:
-                changes = sweep.finish_alone(changes, test.tolerance)
+                changes = sweep.finish_alone(changes)
             size = max(moved, *changes)
             self.jacobians.drift_kT += size if sweep.sources else moved  # their slopes follow c
             self.sweeps += 1

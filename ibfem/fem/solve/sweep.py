@@ -14,10 +14,11 @@ but cannot upset it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ibfem.fem.kernels import pointer
+from ibfem.fem.kernels import ffi, pointer
 from ibfem.fem.solve.jacobians import Correction, Jacobians
 from ibfem.fem.sources.electrodes import Electrode, hold_voltages
 from ibfem.fem.sources.source import Constraint, Source
@@ -26,10 +27,12 @@ from ibfem.fem.space.electrolyte import Electrolyte
 _LONE_CORRECTIONS = 6
 _LINEAR = 0.5
 _SOLVE_ERROR = 0.2
+_SLIGHT = 0.1  # of the tolerance
 
 
 class Sweep:
-    def __init__(self, electrolyte: Electrolyte, jacobians: Jacobians) -> None:
+    def __init__(self, electrolyte: Electrolyte, jacobians: Jacobians, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._electrolyte = e = electrolyte
         self._jacobians, self._lib, self._size = jacobians, e.partition.lib, e.partition.size
         self.trace = np.full(len(e.valences), 1e-12)
@@ -91,13 +94,13 @@ class Sweep:
         ohmic, screened, *changes = self._electrolyte.partition.max(ohmic, screened, *changes)
         return [max(ohmic, screened), *changes]
 
-    def finish_alone(self, changes: list[float], tolerance: float) -> list[float]:
+    def finish_alone(self, changes: list[float]) -> list[float]:
         """A scarce ion settles long after the potential has, and needs no whole sweep for that."""
         corrections, partition = self._jacobians.corrections, self._electrolyte.partition
         coupled = {i for source in self.sources for i in source.solutes}
         together = {k for k, each in enumerate(corrections) if each.direction.leader in coupled}
         for _ in range(_LONE_CORRECTIONS):
-            late = {k for k, change in enumerate(changes) if change > tolerance}
+            late = {k for k, change in enumerate(changes) if change > self._tolerance}
             outrun = any(changes[k] > _LINEAR for k in together)  # their slopes need a refresh
             if not late or outrun or max(changes) == np.inf:
                 break
@@ -106,6 +109,17 @@ class Sweep:
             for k, size in zip(chosen, sizes, strict=True):
                 changes[k] = size
         return changes
+
+    def _is_slight(self, step: np.ndarray, of: Correction | None = None) -> bool:
+        """Whether this step, of the potential or `of` a correction, is far within the tolerance."""
+        e, most = self._electrolyte, _SLIGHT * self._tolerance
+        measure, size = partial(self._lib.relative_size, len(step), pointer(step)), 0.0
+        for i, response, boltzmann in of.responses if of else ():
+            if size <= most:
+                size = measure(response, boltzmann, self.trace[i], e.solute(i).pointers[-1])
+        if not of:
+            size = measure(ffi.NULL, ffi.NULL, 0.0, ffi.NULL)
+        return e.partition.max(size)[0] <= most
 
     def _conserve_current(self, check: bool) -> float:
         e, rhs, charge = self._electrolyte, self._rhs, self._electrolyte.fixed_charge
@@ -120,7 +134,7 @@ class Sweep:
         solver = self._jacobians.ohmic[check]
         version = self._jacobians.refreshes, check
         step, clamped = hold_voltages(
-            self._electrodes, solver, version, solver.solve(rhs), self._dt
+            self._electrodes, solver, version, solver.solve(rhs, self._is_slight), self._dt
         )
         size: float = self._lib.correct_potential(self._size, pointer(step), pointer(e.potential))
         # A clamp's current cancels the rest of the step, but not the error in its solve.
@@ -129,7 +143,7 @@ class Sweep:
     def _screen(self, check: bool) -> float:
         e, lib, n = self._electrolyte, self._lib, self._size
         e.assembler.poisson_residual(e.valences, e.c, e.fixed_charge, e.potential, self._rhs)
-        step = pointer(self._jacobians.screened[check].solve(self._rhs))
+        step = pointer(self._jacobians.screened[check].solve(self._rhs, self._is_slight))
         size: float = lib.correct_potential(n, step, pointer(e.potential))
         for i in e.mobile:
             if (solute := e.solute(i)).valence:
@@ -147,7 +161,7 @@ class Sweep:
                 rhs += weight * self._part
             for constraint in self.constraints:
                 rhs[constraint.nodes] = 0
-            step = correction.inverse[check].solve(rhs)
+            step = correction.inverse[check].solve(rhs, partial(self._is_slight, of=correction))
         else:
             short = self.target(leader) - state[leader]
             for k, _, weight in followers:
