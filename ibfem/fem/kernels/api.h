@@ -31,8 +31,10 @@ void poisson_residual(const Block *g, long species, const double *valence, const
 
 /* graph.c. Ions pass along the first `edges` edges only. */
 typedef struct {
-    long size, edges;
+    long size, edges, slotted;
     const int *tail, *head;
+    const int *onward;                     /* the first `slotted` edges again, in graph.py's slots */
+    const double *aperture, *permittivity; /* of those */
     const double *volume;
     double *scratch;
 } Graph;

@@ -2,23 +2,35 @@
 #include "common.h"
 #include "laws.h"
 
-#define BLOCK_EDGES 512 /* fluxes are worked out for this many, in vectors, and then added up */
-#define ALONG(law, k)                                                                             \
-    law(valence * potential[tail[k]], valence * potential[head[k]], boltzmann[tail[k]],          \
-        boltzmann[head[k]], c[tail[k]], c[head[k]])
+#define BLOCK 256 /* fluxes are worked out for this many, in vectors, and then added up */
+#define BETWEEN(law, i, j)                                                                        \
+    law(valence * potential[i], valence * potential[j], boltzmann[i], boltzmann[j], c[i], c[j])
+#define ALONG(law, k) BETWEEN(law, tail[k], head[k])
 
-/* out -= what `flux`, an expression in k, carries out of each node. */
-#define SUBTRACT_OUTFLOW(flux)                                                                    \
-    for (long first = 0; first < edges; first += BLOCK_EDGES) {                                   \
-        const long count = edges - first < BLOCK_EDGES ? edges - first : BLOCK_EDGES;             \
-        double carried[BLOCK_EDGES];                                                              \
+/* out -= what each node loses by FLUX(weight, tail, head), along the slots and then the rest of the
+ * first `edges`. The last node is a boundary, and the tail of none. */
+#define SUBTRACT_OUTFLOW(FLUX, slots, weights)                                                    \
+    for (long size = g->size, first = 0; first < size - 1; first += BLOCK) {                      \
+        const long count = size - 1 - first < BLOCK ? size - 1 - first : BLOCK;                   \
+        const int *one = g->onward + first, *other = one + size;                                  \
+        double next[BLOCK + 1], to_one[BLOCK], to_other[BLOCK];                                   \
+        next[0] = 0;                                                                              \
         INDEPENDENT                                                                               \
-        for (long k = first; k < first + count; k++)                                              \
-            carried[k - first] = flux;                                                            \
-        for (long k = first; k < first + count; k++)                                              \
-            out[tail[k]] -= carried[k - first];                                                   \
-        for (long k = first; k < first + count; k++) /* apart, or each would wait for the last */ \
-            out[head[k]] += carried[k - first];                                                   \
+        for (long k = 0; k < count; k++) {                                                        \
+            const long i = first + k;                                                             \
+            next[k + 1] = FLUX(slots[i], i, i + 1);                                               \
+            to_one[k] = FLUX(slots[size + i], i, one[k]);                                         \
+            to_other[k] = FLUX(slots[2 * size + i], i, other[k]);                                 \
+        }                                                                                         \
+        for (long k = 0; k < count; k++)                                                          \
+            out[first + k] += next[k] - next[k + 1] - to_one[k] - to_other[k];                    \
+        out[first + count] += next[count];                                                        \
+        for (long k = 0; k < count; k++)                                                          \
+            out[one[k]] += to_one[k], out[other[k]] += to_other[k];                               \
+    }                                                                                             \
+    for (long k = g->slotted; k < edges; k++) {                                                   \
+        const double carried = FLUX(weights[k], g->tail[k], g->head[k]);                          \
+        out[g->tail[k]] -= carried, out[g->head[k]] += carried;                                   \
     }
 
 static void boltzmann_factors(long n, double valence, const double *potential, double *out)
@@ -32,14 +44,19 @@ void graph_outflow(const Graph *g, long edges, double factor, double valence,
                    const double *potential, const double *c, const double *target,
                    const double *aperture, double *out)
 {
-    const int *tail = g->tail, *head = g->head;
-    const double *volume = g->volume, *boltzmann = g->scratch;
-    boltzmann_factors(g->size, valence, potential, g->scratch);
+    const double *volume = g->volume, *boltzmann = g->scratch, *slots = g->aperture;
     if (target)
         VECTORISE
         for (long i = 0; i < g->size; i++)
             out[i] = volume[i] * (target[i] - c[i]);
-    SUBTRACT_OUTFLOW(factor * aperture[k] * ALONG(ion_flux, k));
+#define CHARGED(weight, i, j) factor * weight * BETWEEN(ion_flux, i, j)
+#define NEUTRAL(weight, i, j) factor * weight * ion_flux(0, 0, 1, 1, c[i], c[j])
+    if (valence) {
+        boltzmann_factors(g->size, valence, potential, g->scratch);
+        SUBTRACT_OUTFLOW(CHARGED, slots, aperture)
+    } else {
+        SUBTRACT_OUTFLOW(NEUTRAL, slots, aperture)
+    }
 }
 
 void graph_slotboom_weights(const Graph *g, long edges, double factor, double valence,
@@ -68,7 +85,7 @@ void graph_poisson_residual(const Graph *g, long species, const double *valence,
                             const double *fixed, const double *permittivity,
                             const double *potential, double *out)
 {
-    const int *tail = g->tail, *head = g->head;
+    const double *slots = g->permittivity;
     const long size = g->size, edges = g->edges;
     memcpy(out, fixed, size * sizeof *out);
     for (long k = 0; k < species; k++)
@@ -76,5 +93,6 @@ void graph_poisson_residual(const Graph *g, long species, const double *valence,
             add_product(size, valence[k], c + k * size, NULL, NULL, out);
     for (long i = 0; i < size; i++)
         out[i] *= g->volume[i];
-    SUBTRACT_OUTFLOW(displacement(permittivity[k], potential[tail[k]], potential[head[k]]));
+#define DISPLACEMENT(weight, i, j) displacement(weight, potential[i], potential[j])
+    SUBTRACT_OUTFLOW(DISPLACEMENT, slots, permittivity)
 }

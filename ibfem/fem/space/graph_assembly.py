@@ -32,9 +32,11 @@ class GraphAssembler(Assembler):
             len(apertures), pointer(permittivity), pointer(self.dielectric)
         )
         self._permeant: dict[int, tuple[int, np.ndarray]] = {}
-        arrays = graph.tail, graph.head, volumes, np.zeros(graph.size)
+        slots = graph.onward, graph.in_slots(apertures), graph.in_slots(permittivity)
+        arrays = graph.tail, graph.head, *slots, volumes, np.zeros(graph.size)
         self._alive = [pointer(array) for array in arrays]
-        self.c = ffi.new("Graph *", [graph.size, len(apertures), *self._alive])
+        counts = graph.size, len(apertures), np.count_nonzero(graph.filled)
+        self.c = ffi.new("Graph *", [*counts, *self._alive])
 
     def permeate(self, solute: int, apertures: np.ndarray) -> None:
         """Let a solute through the first edges of membrane, by its permeability over D."""

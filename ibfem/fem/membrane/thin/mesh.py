@@ -136,7 +136,8 @@ class ThinMesh:
         water[: len(cells.tail)] *= _ties(plan, layout, water[: len(cells.tail)], unit)
         water = np.pad(water, (0, len(apertures) - len(water)))  # ions alone pass through an end
         ends = np.concatenate(tail), np.concatenate(head)
-        self.graph = graph = Graph(comm, cells.grid.dimension, owner, *ends, bath + 1 - nodes)
+        counts = len(cells.tail), bath + 1 - nodes
+        self.graph = graph = Graph(comm, cells.grid.dimension, owner, *ends, *counts)
 
         load_um3 = _LOAD_DEPTH_UM * (load_um2 + layout.area.sum())
         open_edges, last = np.searchsorted(
