@@ -41,9 +41,10 @@ class Stepper:
         self.sampled_rates: Callable[[], Rates] = dict
         """Readings that a step taken in parts should average too."""
 
-    def expect_change(self, by_kT: float) -> None:
-        """A barrier, a permeability or a clamp has moved this far."""
-        self.jacobians.drift_kT += by_kT
+    def expect_change(self, by_kT: float, away_kT: float | None = None) -> None:
+        """A barrier, a permeability or a clamp has moved this far, and so much further `away` from
+        where the Jacobians were built, if that is known."""
+        self.jacobians.drift_kT += by_kT if away_kT is None else away_kT
         if by_kT > _JUMP_KT:
             self.predictor.forget()
 
@@ -85,14 +86,15 @@ class Stepper:
 
     def _converge(self, dt: float, electrodes: Sequence[Electrode]) -> None:
         e, sweep, test = self.electrolyte, self.sweep, self.convergence
-        mixer = None
+        mixer, changes = None, list[float]()
         test.begin()
         for _ in range(test.most_sweeps):
             if self.jacobians.is_stale(dt):
                 self.linearise(dt)
+                changes = []
             if mixer:
                 mixer.start(e.state)
-            moved, *changes = sweep.run()
+            moved, *changes = sweep.run(last=None if mixer or test.slow_sweeps else changes)
             if moved <= test.tolerance and not mixer:
                 changes = sweep.finish_alone(changes)
             size = max(moved, *changes)
@@ -105,6 +107,7 @@ class Stepper:
                     <= test.tolerance
                 ):
                     return
+                changes = []
             if mixer:
                 mixer.mix(e.state)
             elif test.slow_sweeps > 1 and size < 0.5:

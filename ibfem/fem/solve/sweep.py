@@ -13,7 +13,7 @@ Near equilibrium the three minimise one energy in turn, so an inexact solve slow
 but cannot upset it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import partial
 
 import numpy as np
@@ -82,29 +82,41 @@ class Sweep:
             row[:] = self.target(i)
         return targets
 
-    def run(self, check: bool = False) -> list[float]:
+    def run(self, check: bool = False, last: list[float] | None = None) -> list[float]:
         """Correct the state, with `check` by the solvers that no option reaches.
 
         Returns the largest changes: the potential's in kT/q, then each correction's, relative.
+        Given the `last` sweep's for the same corrections, those that had settled are left out,
+        unless the potential has not.
         """
+        corrections, partition = self._jacobians.corrections, self._electrolyte.partition
         self.update()
         ohmic = self._conserve_current(check)
-        changes = [self._correct(each, check) for each in self._jacobians.corrections]
-        screened = self._screen(check)
-        ohmic, screened, *changes = self._electrolyte.partition.max(ohmic, screened, *changes)
+        chosen: Container[int] = range(len(corrections))
+        if last and partition.max(ohmic)[0] <= self._tolerance:
+            chosen = self._unsettled(last)
+        changes = [self._correct(c, check) if k in chosen else 0.0 for k, c in enumerate(corrections)]
+        ohmic, screened, *changes = partition.max(ohmic, self._screen(check), *changes)
         return [max(ohmic, screened), *changes]
+
+    def _leading(self, solutes: Container[int]) -> set[int]:
+        corrections = enumerate(self._jacobians.corrections)
+        return {k for k, each in corrections if each.direction.leader in solutes}
+
+    def _unsettled(self, changes: list[float]) -> list[int]:
+        """The corrections that were over the tolerance, and those that they may have upset."""
+        late = {k for k, change in enumerate(changes) if change > self._tolerance}
+        coupled = self._leading({i for s in self.sources if s.couples for i in s.solutes})
+        return sorted(late | coupled if late & coupled else late)
 
     def finish_alone(self, changes: list[float]) -> list[float]:
         """A scarce ion settles long after the potential has, and needs no whole sweep for that."""
         corrections, partition = self._jacobians.corrections, self._electrolyte.partition
-        coupled = {i for source in self.sources for i in source.solutes}
-        together = {k for k, each in enumerate(corrections) if each.direction.leader in coupled}
+        sloped = self._leading({i for source in self.sources for i in source.solutes})
         for _ in range(_LONE_CORRECTIONS):
-            late = {k for k, change in enumerate(changes) if change > self._tolerance}
-            outrun = any(changes[k] > _LINEAR for k in together)  # their slopes need a refresh
-            if not late or outrun or max(changes) == np.inf:
+            outrun = any(changes[k] > _LINEAR for k in sloped)  # their slopes need a refresh
+            if outrun or max(changes) == np.inf or not (chosen := self._unsettled(changes)):
                 break
-            chosen = sorted(late | together if late & together else late)
             sizes = partition.max(*[self._correct(corrections[k]) for k in chosen])
             for k, size in zip(chosen, sizes, strict=True):
                 changes[k] = size

@@ -28,6 +28,8 @@ class Source(ABC):
     electrolyte: Electrolyte
     solutes: Collection[int]
     """Those that it makes or takes."""
+    couples = True
+    """Whether what it makes of one of them may depend on another."""
     along_edges = False
     """Whether `losses_by_potential` gives, for nodes, the places of edges in an operator. Each loss
     is then from tail to head, per kT/q across the edge."""

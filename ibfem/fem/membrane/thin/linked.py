@@ -33,6 +33,7 @@ class LinkedPores(Source):
     """What one node loses, the other gains. As in `CurrentPores`, an ion that could run out on the
     side that it leaves goes in proportion to itself."""
 
+    couples = False
     along_edges = True
 
     def __init__(self, plan: Plan, layout: ThinLayout, mesh: ThinMesh, e: Electrolyte) -> None:

@@ -68,6 +68,11 @@ class ThinMembrane(Membrane):
         self._conductances_pS = np.array(
             [laws.steepest_pS(plan, pore, across[channel.membrane]) for pore, channel in placed]
         )
+        groups = [id(plan.channels[k].group) for k in every.owners]
+        self._groups = np.unique(groups, return_inverse=True)[1]
+        wholes = zip(layout.compartments, layout.parts[: len(plan.bodies)], strict=False)
+        smallest_pF = min(c.capacitance_uF_per_cm2 * part.area_um2 for c, part in wholes) / 100
+        self._charging_pS = 1e3 * smallest_pF / plan.scenario.time.step
 
         count = 1 + len(layout.compartments) + len(mesh.ends)
         boxes = mesh.graph.take(layout.cells.index)
@@ -152,7 +157,7 @@ class ThinMembrane(Membrane):
         before, e.levels = e.levels, np.array(levels)
         if (before != e.levels).any():
             self.coefficients_moved()
-            stepper.expect_change(self._effect_of(before))
+            stepper.expect_change(*self._effects_of(before))
         stepper.expect_change(self._held.drive(stimulation.end_mV))
         for asked in stimulation.electrodes:
             electrode = self.electrodes[asked.part]
@@ -161,15 +166,23 @@ class ThinMembrane(Membrane):
             stepper.expect_change(electrode.ask(asked.carrier, current, command))
         return [self.electrodes[asked.part] for asked in stimulation.electrodes]
 
-    def _effect_of(self, before: np.ndarray) -> float:
-        """Of a change in levels on the Jacobians, in kT: a third of their size counts as 1."""
-        layout, e = self._layout, self._electrolyte
-        wholes = zip(layout.compartments, layout.parts[: len(self._plan.bodies)], strict=False)
-        smallest_pF = min(c.capacitance_uF_per_cm2 * part.area_um2 for c, part in wholes) / 100
-        present_pS = 1e3 * smallest_pF / self._plan.scenario.time.step
-        before, now = map(self._tangents.openings, (before, e.levels))
-        present_pS += self._conductances_pS @ np.minimum(before, now)
-        return float(3 * self._conductances_pS @ abs(now - before) / present_pS)
+    def _effects_of(self, before: np.ndarray) -> tuple[float, float]:
+        """Of a change in levels, in kT: how large it is, and how much further from the Jacobians'
+        levels it leads. A third of their size counts as 1.
+
+        The Jacobians feel a group's conductance as a whole, so its channels' flicker partly cancels.
+        """
+        levels = before, self._electrolyte.levels, self.stepper.jacobians.levels
+        was, now, built = (self._conductances_pS * self._tangents.openings(k) for k in levels)
+
+        def distance(pS: np.ndarray) -> float:
+            net = abs(np.bincount(self._groups, pS - built)).sum()
+            return self._in_kT(max(net, np.linalg.norm(pS - built)), pS, built)
+
+        return self._in_kT(abs(now - was).sum(), now, was), distance(now) - distance(was)
+
+    def _in_kT(self, change_pS: Any, one: np.ndarray, other: np.ndarray) -> float:
+        return float(3 * change_pS / (self._charging_pS + np.minimum(one, other).sum()))
 
     def outflow(self, rates: Rates) -> np.ndarray:
         return rates.get("carried", 0.0) - rates["outflow"][:, self._baths].sum(axis=1)

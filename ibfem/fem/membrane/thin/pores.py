@@ -114,6 +114,8 @@ class _Carried(NamedTuple):
 class CurrentPores(Source):
     """Ohmic and fixed currents to the stirred bath. Its rates have what they `carried` out."""
 
+    couples = False
+
     def __init__(self, plan: Plan, layout: ThinLayout, mesh: ThinMesh, e: Electrolyte) -> None:
         self.electrolyte, self._plan, self._ions = e, plan, {}
         terms: dict[int, np.ndarray] = {}
