@@ -64,6 +64,9 @@ double correct_potential(long n, float *step, double *potential);
 void follow_potential(long n, const float *step, double valence, double *c);
 double extrapolate(long n, const double *weight, const double *now, const double *last,
                    const double *before, int positive, double *out);
+void approach(long n, double share, const double *end, double *now);
+double largest_miss(long n, const double *now, const double *before, double dt, const double *slope,
+                    double floor);
 void span_sums(long spans, const long *span, const double *volume, long fields, long size,
                const double *field, double *out);
 void weighted_sums(long rows, const long *start, const long *node, const double *weight,

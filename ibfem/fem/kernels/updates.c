@@ -98,6 +98,28 @@ double extrapolate(long n, const double *weight, const double *now, const double
     return largest + 0 * total;
 }
 
+/* Move `now` a share of the way to `end`. */
+void approach(long n, double share, const double *end, double *now)
+{
+    VECTORISE
+    for (long i = 0; i < n; i++)
+        now[i] += share * (end[i] - now[i]);
+}
+
+/* The largest miss of before + dt * slope, relative to now + floor if that is not negative. */
+double largest_miss(long n, const double *now, const double *before, double dt, const double *slope,
+                    double floor)
+{
+    double largest = 0, total = 0;
+    MEASURE
+    for (long i = 0; i < n; i++) {
+        double size = fabs(now[i] - before[i] - dt * slope[i]) / (floor < 0 ? 1 : now[i] + floor);
+        largest = size > largest ? size : largest;
+        total += size;
+    }
+    return largest + 0 * total;
+}
+
 /* A span is a pair [start, stop) of node indices. Only their nodes have a volume. */
 void span_sums(long spans, const long *span, const double *volume, long fields, long size,
                const double *field, double *out)
@@ -126,16 +148,31 @@ void span_affine(long spans, const long *span, double scale, double shift, doubl
             field[i] = field[i] * scale + shift;
 }
 
-/* A sparse matrix, by rows, times each field. */
+/* A sparse matrix, by rows, times each field. Neighbouring nodes are taken eight at a time. */
 void weighted_sums(long rows, const long *start, const long *node, const double *weight,
                    long fields, long size, const double *field, double *out)
 {
-    for (long row = 0; row < rows; row++)
-        for (long f = 0; f < fields; f++) {
-            double sum = 0;
-            _Pragma("omp simd reduction(+:sum)")
-            for (long k = start[row]; k < start[row + 1]; k++)
-                sum += weight[k] * field[f * size + node[k]];
-            *out++ = sum;
+    for (long row = 0; row < rows; row++, out += fields) {
+        double lanes[fields][8];
+        memset(lanes, 0, sizeof lanes);
+        for (long k = start[row]; k < start[row + 1];) {
+            bool adjacent = k + 8 <= start[row + 1];
+            for (long l = 7; adjacent && l; l--)
+                adjacent = node[k + l] == node[k] + l;
+            const double *at = field + node[k];
+            if (adjacent)
+                for (long f = 0; f < fields; f++)
+                    VECTORISE
+                    for (long l = 0; l < 8; l++)
+                        lanes[f][l] += weight[k + l] * at[f * size + l];
+            else
+                for (long f = 0; f < fields; f++)
+                    lanes[f][0] += weight[k] * at[f * size];
+            k += adjacent ? 8 : 1;
         }
+        for (long f = 0; f < fields; f++) {
+            const double *s = lanes[f];
+            out[f] = s[0] + s[1] + (s[2] + s[3]) + (s[4] + s[5] + (s[6] + s[7]));
+        }
+    }
 }

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ibfem.errors import SolverError
+from ibfem.fem.kernels import pointer
 from ibfem.fem.solve import retry
 from ibfem.fem.solve.foresight import Foresight
 from ibfem.fem.solve.step import Stepper
@@ -40,7 +41,7 @@ class StepControl:
         self._shortest = 0.5 ** int(np.log2(time.step / (time.shortest_step or time.step)) + 1e-9)
         self.foresight, e = foresight, stepper.electrolyte
         is_ion = (np.arange(len(e.c)) < len(plan.network.species)) & (e.valences != 0)
-        self._floor = (stepper.sweep.trace * np.where(is_ion, 1, _SCARCE))[:, None]
+        self._floors = [*(stepper.sweep.trace * np.where(is_ion, 1, _SCARCE)), -1.0]
         self.ahead = np.zeros_like(e.state)
         """The state at the end of the long step."""
         self.length: float = self._shortest  # of the next solve, in steps
@@ -91,7 +92,7 @@ class StepControl:
             with self.foresight.ahead(int(length)):
                 failed, first_order = self._solve(length, slope, last, electrodes)
             failures += failed
-            error = np.inf if slope is None else self._error(before, slope * length * self._dt)
+            error = np.inf if slope is None else self._error(before, slope, length * self._dt)
             if self._shortest == 1 and not (first_order and length > 1):
                 error /= 4
             if slope is not None and length > self._shortest and error > self._tolerance:
@@ -112,7 +113,9 @@ class StepControl:
                 stepper.rates = mean | {_LAST + name: rate for name, rate in last.items()}
         if self.left:
             self.foresight.pass_step()
-            e.state += (self.ahead - e.state) / self.left
+            e.partition.lib.approach(
+                e.state.size, 1 / self.left, pointer(self.ahead), pointer(e.state)
+            )
             self.left -= 1
         return failures
 
@@ -137,9 +140,11 @@ class StepControl:
         stepper.rates = {k: (2 * rate + last.get(k, 0.0)) / 3 for k, rate in stepper.rates.items()}
         return 0, False
 
-    def _error(self, before: np.ndarray, expected: np.ndarray) -> float:
+    def _error(self, before: np.ndarray, slope: np.ndarray, dt: float) -> float:
         """Backward Euler's local error is half its distance from the forward step."""
-        e = self._stepper.electrolyte
-        error = abs(e.state - before - expected) / 2
-        error[:-1] /= e.c + self._floor
-        return e.partition.max(error.max())[0]
+        partition, state = self._stepper.electrolyte.partition, self._stepper.electrolyte.state
+        misses = [
+            partition.lib.largest_miss(len(now), pointer(now), pointer(was), dt, pointer(by), floor)
+            for now, was, by, floor in zip(state, before, slope, self._floors, strict=True)
+        ]
+        return max(partition.max(*misses)) / 2
