@@ -25,14 +25,15 @@ class _Links(NamedTuple):
 
     tail: np.ndarray
     head: np.ndarray
-    membrane: np.ndarray
+    short: np.ndarray
+    """Whether it stays as long on coarser levels: it is membrane, or leads to a held node."""
 
 
 class Tier:
     """One level, whose owned nodes come first, and where its coefficients lie in their array.
 
     That has three slots for each node's edges from earlier nodes, the first for the node just
-    before. Then come the extra edges, those of membrane last, and then the masses.
+    before. Then come the extra edges, the short ones last, and then the masses.
     """
 
     def __init__(self, partition: Partition, links: _Links) -> None:
@@ -40,14 +41,14 @@ class Tier:
         self.owned = n = int(partition.is_owned.sum())
         low, high = np.minimum(links.tail, links.head), np.maximum(links.tail, links.head)
         real = np.flatnonzero((low >= 0) & (low < high) & (low < n))
-        key = (links.membrane[real] * size + high[real]) * size + low[real]
+        key = (links.short[real] * size + high[real]) * size + low[real]
         key, member = np.unique(key, return_inverse=True)
-        membrane, (later, earlier) = key >= size**2, np.divmod(key % size**2, size)
+        short, (later, earlier) = key >= size**2, np.divmod(key % size**2, size)
 
         turn = np.arange(len(key))
-        turn -= np.maximum.accumulate(turn * firsts(later, membrane))
+        turn -= np.maximum.accumulate(turn * firsts(later, short))
         slot = np.where(earlier == later - 1, 0, turn + 1)
-        extra = membrane | (later >= n) | (slot > 2)
+        extra = short | (later >= n) | (slot > 2)
         self.tail, self.head = earlier[extra].astype(np.int32), later[extra].astype(np.int32)
         self.earlier = np.repeat(np.arange(n, dtype=np.int32), 2)
         self._follows = np.zeros(n, bool)
@@ -55,7 +56,7 @@ class Tier:
         listed = ~extra & (slot > 0)
         self.earlier[(2 * later + slot - 1)[listed]] = earlier[listed]
         self.masses = 3 * n + len(self.tail)
-        self.halved = self.masses - int(membrane.sum())
+        self.halved = self.masses - int(short.sum())
         self.length = self.masses + n
 
         places = np.where((low < 0) & (high >= 0) & (high < n), self.masses + high, -1)
@@ -87,14 +88,15 @@ class Aggregates:
         inner = np.count_nonzero(graph.number >= 0)
         edges = np.arange(len(graph.tail))
         head = np.where(graph.head < inner, graph.head, np.int32(-1))
-        tier = Tier(graph, _Links(graph.tail, head, edges >= assembler.open_edges))
+        short = (edges >= assembler.open_edges) | (held[graph.tail] != held[graph.head])
+        tier = Tier(graph, _Links(graph.tail, head, short))
         masses = np.where(graph.is_owned, tier.masses + np.arange(graph.size), -1)
         self.tiers, self.places = [tier], [np.append(masses, tier.take_places()).astype(np.int32)]
         """For each level, where each number of the one before goes, or of the operator."""
 
         within = (edges < assembler.open_edges) & (head >= 0)
         ends = graph.tail[within], head[within]
-        del edges, head, within, masses
+        del edges, head, within, masses, short
         piece = (2 * components(graph.size, *ends) + held)[: tier.owned]
         ways = np.argsort(-np.ptp(index, axis=0), kind="stable")
         index = np.column_stack([piece, index[: tier.owned, ways]]).astype(np.int32)
@@ -132,7 +134,7 @@ class Aggregates:
         partition = Partition(comm, (int(starts[-1]),), number, owner, number - starts[owner])
 
         links = fine.links()
-        coarse = Tier(partition, _Links(parent[links.tail], parent[links.head], links.membrane))
+        coarse = Tier(partition, _Links(parent[links.tail], parent[links.head], links.short))
         masses = np.int32(coarse.masses) + parent[: fine.owned]
         self.tiers.append(coarse)
         self.places.append(np.append(coarse.take_places(), masses))

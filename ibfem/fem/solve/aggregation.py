@@ -14,6 +14,7 @@ from ibfem.fem.solve import ksp
 from ibfem.fem.solve.aggregates import Aggregates
 
 _NAME = "aggregation multigrid"
+_LEFT_EARLY = ksp.ONE_DIGIT / 2  # as that is estimated, not measured
 _REASONS: Any = PETSc.KSP.ConvergedReason
 
 
@@ -65,21 +66,20 @@ class Gmres:
 
     def _test(self, _: Any, iteration: int, norm: float) -> int:
         """The norm is that of the preconditioned residual, which estimates the error."""
+        first, latest, self._early = self._first, self._latest, False
         if iteration == 0:
-            self._first[:], self._first_norm = self._latest, norm
-            self._early = bool(self._slight and self._slight(self._first))
-        else:
-            self._early = iteration == 1 and norm <= ksp.ONE_DIGIT**0.5 * self._first_norm
-        met = self._early or norm <= ksp.ONE_DIGIT * self._first_norm
+            first[:], self._first_norm = latest, norm
+            self._early = bool(self._slight and self._slight(first))
+        left = norm / self._first_norm
+        if iteration == 1 and left**2 <= _LEFT_EARLY:
+            # The solution is `first` times this; `latest` is of the product with its unit vector.
+            along, square = self.graph.sum(np.array([latest @ first, latest @ latest])).tolist()
+            scale = along / square / self._first_norm
+            self._early = left * (left + abs(1 - scale)) <= _LEFT_EARLY
+            if self._early:
+                first -= along / square * latest
+        met = self._early or left <= ksp.ONE_DIGIT
         return _REASONS.CONVERGED_RTOL if met else _REASONS.ITERATING
-
-    def _add_residual(self, iterations: int) -> None:
-        """After one iteration, the solution is a multiple of the first cycle's result, and the
-        second cycle was applied to the product with that result's unit vector."""
-        if iterations:
-            along = self.graph.sum(np.array([self._x @ self._first]))[0]
-            self._x -= along / self._first_norm * self._latest
-        self._x += self._first
 
     def solve(self, cycle: Any, rhs: np.ndarray, slight: ksp.Slight | None) -> np.ndarray:
         self._shell.cycle, (b, x), owned = cycle, self._vectors, len(self._b)
@@ -91,12 +91,11 @@ class Gmres:
             ksp.solve(self._ksp, b, x)
         finally:
             self.graph.lib.petsc_failure()  # PETSc has raised it already
-        iterations = self._ksp.getIterationNumber()
         if self._early:
-            self._add_residual(iterations)
+            self._x += self._first
             x.stateIncrease()
         self.solves += 1
-        self.iterations += iterations
+        self.iterations += self._ksp.getIterationNumber()
         self._step[:owned] = self._x
         if self.graph.parallel:
             self.graph.fill_ghosts(self._step)

@@ -20,6 +20,7 @@ import numpy as np
 
 from ibfem.fem.kernels import ffi, pointer
 from ibfem.fem.solve.jacobians import Correction, Jacobians
+from ibfem.fem.solve.ksp import Slight
 from ibfem.fem.sources.electrodes import Electrode, hold_voltages
 from ibfem.fem.sources.source import Constraint, Source
 from ibfem.fem.space.electrolyte import Electrolyte
@@ -46,6 +47,7 @@ class Sweep:
     def begin(self, old: np.ndarray, dt: float, electrodes: Sequence[Electrode]) -> None:
         """Take up the step from the concentrations `old`."""
         self._old, self._dt, self._electrodes = old, dt, electrodes
+        self._swept = False
         self.terms: list[Source] = [*self.sources, *electrodes]
         for source in self.sources:
             source.end_ms = self.end_ms
@@ -95,8 +97,11 @@ class Sweep:
         chosen: Container[int] = range(len(corrections))
         if last and partition.max(ohmic)[0] <= self._tolerance:
             chosen = self._unsettled(last)
-        changes = [self._correct(c, check) if k in chosen else 0.0 for k, c in enumerate(corrections)]
+        changes = [
+            self._correct(c, check) if k in chosen else 0.0 for k, c in enumerate(corrections)
+        ]
         ohmic, screened, *changes = partition.max(ohmic, self._screen(check), *changes)
+        self._swept = True
         return [max(ohmic, screened), *changes]
 
     def _leading(self, solutes: Container[int]) -> set[int]:
@@ -122,7 +127,12 @@ class Sweep:
                 changes[k] = size
         return changes
 
-    def _is_slight(self, step: np.ndarray, of: Correction | None = None) -> bool:
+    def _slight(self, of: Correction | None = None) -> Slight | None:
+        """A step's first solves get their digit however small they are. The predictor multiplies
+        what they leave by up to seven, and it would grow from step to step."""
+        return partial(self._is_slight, of) if self._swept else None
+
+    def _is_slight(self, of: Correction | None, step: np.ndarray) -> bool:
         """Whether this step, of the potential or `of` a correction, is far within the tolerance."""
         e, most = self._electrolyte, _SLIGHT * self._tolerance
         measure, size = partial(self._lib.relative_size, len(step), pointer(step)), 0.0
@@ -146,7 +156,7 @@ class Sweep:
         solver = self._jacobians.ohmic[check]
         version = self._jacobians.refreshes, check
         step, clamped = hold_voltages(
-            self._electrodes, solver, version, solver.solve(rhs, self._is_slight), self._dt
+            self._electrodes, solver, version, solver.solve(rhs, self._slight()), self._dt
         )
         size: float = self._lib.correct_potential(self._size, pointer(step), pointer(e.potential))
         # A clamp's current cancels the rest of the step, but not the error in its solve.
@@ -155,7 +165,7 @@ class Sweep:
     def _screen(self, check: bool) -> float:
         e, lib, n = self._electrolyte, self._lib, self._size
         e.assembler.poisson_residual(e.valences, e.c, e.fixed_charge, e.potential, self._rhs)
-        step = pointer(self._jacobians.screened[check].solve(self._rhs, self._is_slight))
+        step = pointer(self._jacobians.screened[check].solve(self._rhs, self._slight()))
         size: float = lib.correct_potential(n, step, pointer(e.potential))
         for i in e.mobile:
             if (solute := e.solute(i)).valence:
@@ -173,7 +183,7 @@ class Sweep:
                 rhs += weight * self._part
             for constraint in self.constraints:
                 rhs[constraint.nodes] = 0
-            step = correction.inverse[check].solve(rhs, partial(self._is_slight, of=correction))
+            step = correction.inverse[check].solve(rhs, self._slight(correction))
         else:
             short = self.target(leader) - state[leader]
             for k, _, weight in followers:
