@@ -22,7 +22,16 @@ def benchmark(
 ) -> None:
     """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
     stack.require_solver()
-    from ibfem.studies.benchmark import cases, channels, inside, networks, rxd, stepping
+    from ibfem.studies.benchmark import (
+        bandwidth,
+        cases,
+        channels,
+        inside,
+        networks,
+        ranks,
+        rxd,
+        stepping,
+    )
 
     parts = {
         "speed": cases.speed,
@@ -40,7 +49,8 @@ def benchmark(
         "stepping": stepping.overhead,
         "reactions": networks.scaling,
         "profile": inside.profile,
-        "bandwidth": inside.bandwidth,
+        "bandwidth": bandwidth.shares,
+        "ranks": ranks.counts,
     }
     if beside:
         if not (beside / "ibfem" / "__main__.py").is_file():

@@ -45,6 +45,7 @@ class Fields:
         self.stepper = self.membrane.stepper
         self.electrolyte = self.stepper.electrolyte
         self.partition = self.electrolyte.partition
+        self._shares = self.partition.shares()
         self.long_steps: StepControl | None = None
         self.failed_attempts, self.time_ms = 0, 0.0
         self.inputs: tuple[list[float], Stimulation] = [], Stimulation()
@@ -258,6 +259,7 @@ class Fields:
                 "preset": solver.preset,
                 "assembly": solver.assembly,
                 **self.stepper.jacobians.ohmic[False].describe(),
+                **self._shares,
                 "iterations": self.stepper.sweeps,
                 "failed_attempts": self.failed_attempts,
             },

@@ -18,7 +18,7 @@ def test_a_ratio_is_taken_within_each_round(monkeypatch):
         usual = {"steps": 10, "cells": [4, 5], "solver": {"iterations": 15}, "peak_memory_GB": 0.2}
         return usual | {"seconds_stepping": next(seconds)}
 
-    monkeypatch.setattr(timing, "_run", run)
+    monkeypatch.setattr(timing, "record", run)
     first, second = compare(Case("first"), Case("second"))
     assert (first["ms_per_step"], first["times_first"]) == (200, 1)
     assert (second["least"], second["ms_per_step"], second["most"]) == (200, 600, 1000)

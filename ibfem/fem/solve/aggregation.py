@@ -22,8 +22,8 @@ class Gmres:
     """One KSP, and the arrays to work in, for all operators.
 
     GMRES spends its last cycle on the preconditioned residual, only to see that it is small. Added
-    to the solution, that residual gains as much as an iteration does. So unless PETSc's options have
-    `tuned` the solver, it stops an iteration early where it can, and adds it.
+    to the solution, that residual gains as much as an iteration does. So unless PETSc's options
+    have `tuned` the solver, it stops an iteration early where it can, and adds it.
     """
 
     def __init__(self, aggregates: Aggregates, prefix: str, tuned: bool) -> None:
@@ -62,7 +62,6 @@ class Gmres:
         ]
         self._step = np.zeros(graph.size, np.float32)
         self.solves = self.iterations = 0
-        self._most_owned = int(graph.max(float(finest.owned))[0])
 
     def _test(self, _: Any, iteration: int, norm: float) -> int:
         """The norm is that of the preconditioned residual, which estimates the error."""
@@ -106,7 +105,6 @@ class Gmres:
             "pc_name": _NAME,
             "ksp_iterations_per_solve": self.iterations / max(self.solves, 1),
             "multigrid_levels": len(self.tiers),
-            "most_nodes_on_a_rank": self._most_owned,
         }
 
     def close(self) -> None:
@@ -118,7 +116,7 @@ class Aggregation:
     """The levels of one operator. `coarse` solves the last."""
 
     def __init__(self, krylov: Gmres, coarse: ksp.MatrixSolver) -> None:
-        self._krylov, self._coarse = krylov, coarse
+        self.krylov, self._coarse = krylov, coarse
         *smoothed, last = krylov.aggregates.tiers
         self._weights = [np.zeros(tier.length, np.float32) for tier in smoothed]
         self._alive = [
@@ -134,21 +132,21 @@ class Aggregation:
         self._cycle = ffi.new("GraphCycle *", [krylov.tiers, self._levels, len(smoothed), *whole])
 
     def set(self, operator: np.ndarray) -> None:
-        aggregates, lib, halved = self._krylov.aggregates, self._krylov.graph.lib, 0
+        aggregates, lib, halved = self.krylov.aggregates, self.krylov.graph.lib, 0
         for k, (tier, places) in enumerate(zip(aggregates.tiers, aggregates.places, strict=True)):
             finer, operator = operator, np.zeros(tier.length)
             lib.collect(len(places), pointer(places), halved, pointer(finer), pointer(operator))
             halved = tier.halved
             if k < len(self._weights):
                 self._weights[k][:] = operator
-                lib.tier_inverse(self._krylov.tiers + k, *self._alive[k])
+                lib.tier_inverse(self.krylov.tiers + k, *self._alive[k])
         self._coarse.set(aggregates.whole_operator(operator))
 
     def solve(self, rhs: np.ndarray, slight: ksp.Slight | None = None) -> np.ndarray:
-        return self._krylov.solve(self._cycle, rhs, slight)
+        return self.krylov.solve(self._cycle, rhs, slight)
 
     def describe(self) -> dict[str, Any]:
-        return self._krylov.describe() | {"coarse": self._coarse.describe()}
+        return self.krylov.describe() | {"coarse": self._coarse.describe()}
 
     def close(self) -> None:
         self._coarse.close()

@@ -136,7 +136,7 @@ class Multigrid:
     def __init__(
         self, krylov: Fgmres, hierarchy: Hierarchy, last: int, coarse: ksp.MatrixSolver
     ) -> None:
-        self._krylov, self._coarse, self._coarsest = krylov, coarse, hierarchy.blocks[last]
+        self.krylov, self._coarse, self._coarsest = krylov, coarse, hierarchy.blocks[last]
         self._lib, self._size = self._coarsest.lib, hierarchy.blocks[0].size
         self._levels = ffi.new("Level[]", last + 1)
         self._alive: list[Any] = []
@@ -171,11 +171,11 @@ class Multigrid:
         self._coarse.set(self._coarse_operator.ravel())
 
     def solve(self, rhs: np.ndarray, slight: ksp.Slight | None = None) -> np.ndarray:
-        self._krylov.solve(self._cycle, rhs)
+        self.krylov.solve(self._cycle, rhs)
         return self._step
 
     def describe(self) -> dict[str, Any]:
-        return self._krylov.describe() | {
+        return self.krylov.describe() | {
             "multigrid_levels": self._smoothed + 1,
             "blocks": self._blocks,
             "petsc_grid": list(self._coarsest.grid.shape),

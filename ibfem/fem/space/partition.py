@@ -60,6 +60,11 @@ class Partition:
     def fill_ghosts(self, field: np.ndarray) -> None:
         broadcast(self.ghosts, field, field)
 
+    def shares(self) -> dict[str, int]:
+        owned = np.count_nonzero(self.is_owned)
+        most = self.max(float(owned), float(np.count_nonzero(self.number >= 0) - owned))
+        return {"most_nodes_on_a_rank": int(most[0]), "most_ghosts_on_a_rank": int(most[1])}
+
     @cached_property
     def _to_whole(self) -> Any:
         mine = np.flatnonzero(self.is_owned)

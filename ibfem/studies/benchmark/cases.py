@@ -29,8 +29,12 @@ def beside(checkout: Path) -> Iterator[Row]:
 
 def presets() -> Iterator[Row]:
     names = ["gamg", "direct"] + ["hypre"] * stack.has_hypre()
-    others = [Case(f"scripted, 256, {name}", {"solver.preset": name}) for name in names]
-    return compare(PLAIN, *others, voltages=True)
+    for case in PLAIN, _thin(25):
+        others = [
+            Case(f"{case.name}, {name}", case.settings | {"solver.preset": name}, case.scenario)
+            for name in names
+        ]
+        yield from compare(case, *others, voltages=True)
 
 
 def assembly() -> Iterator[Row]:
@@ -51,13 +55,14 @@ def three_dimensions() -> Iterator[Row]:
     return compare(PLAIN, *cubes)
 
 
-def thin() -> Iterator[Row]:
+def _thin(cell_nm: float) -> Case:
     """One spine of the demo `neck`, through the rise of its EPSP."""
     short = {"time.end": "3 ms", "membrane.neck_diameter": "80 nm"}
-    cases = [
-        Case(f"thin, {cell} nm", short | {"domain.cell_size": f"{cell} nm"}, "neck")
-        for cell in (25, 12.5, 80)  # the last shows what start-up alone takes
-    ]
+    return Case(f"thin, {cell_nm} nm", short | {"domain.cell_size": f"{cell_nm} nm"}, "neck")
+
+
+def thin() -> Iterator[Row]:
+    cases = [_thin(cell_nm) for cell_nm in (25, 12.5, 80)]  # the last shows Python's share
     return compare(*cases, replace(cases[1], name="thin, 12.5 nm, two ranks", ranks=2))
 
 

@@ -1,4 +1,4 @@
-"""The parts of the benchmark that look inside a run: DEVSIM's steps, the profile, the traffic."""
+"""The parts of the benchmark that look inside a run: DEVSIM's steps and the profile."""
 
 import cProfile
 import pstats
@@ -14,8 +14,9 @@ from mpi4py import MPI
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.scenario import Scenario
 from ibfem.simulation.loop import TimeLoop
+from ibfem.studies.benchmark.cases import PLAIN
 from ibfem.studies.benchmark.devsim_model import DevsimModel
-from ibfem.studies.benchmark.timing import Row
+from ibfem.studies.benchmark.timing import Case, Row
 from ibfem.support.constants import permittivity_mM_um2
 
 _JOBS = {
@@ -36,9 +37,9 @@ class Discard:
 
 
 @contextmanager
-def _scripted(cells: int) -> Iterator[Any]:
+def running(case: Case) -> Iterator[Any]:
     with ExitStack() as cleanup:
-        scenario = Scenario(base="scripted", domain={"cells": cells})
+        scenario = Scenario(base=case.scenario).with_settings(case.settings)
         yield TimeLoop(Plan(scenario), MPI.COMM_SELF, cleanup)
 
 
@@ -47,7 +48,7 @@ def devsim(samples: int) -> Iterator[Row]:
 
     Steps in which a barrier jumps cost more, so they are sampled and weighted apart.
     """
-    with _scripted(256) as live:
+    with running(PLAIN) as live:
         e, plan = live.fields.electrolyte, live.plan
         inputs: list[Any] = []
         live.run(Discard(), lambda: inputs.append(live.fields.inputs))
@@ -58,7 +59,7 @@ def devsim(samples: int) -> Iterator[Row]:
         for part in np.array_split(steps, count):
             weights[int(part[len(part) // 2])] = len(part) / plan.steps
 
-    with _scripted(256) as live:
+    with running(PLAIN) as live:
         e, grid, domain = live.fields.electrolyte, plan.grid, plan.scenario.domain
         owned, before = e.partition.owned, e.state.copy()
         permittivity = permittivity_mM_um2(domain.relative_permittivity, domain.temperature)
@@ -87,7 +88,7 @@ def devsim(samples: int) -> Iterator[Row]:
 
 
 def profile() -> Iterator[Row]:
-    with _scripted(256) as live, cProfile.Profile() as profiler:
+    with running(PLAIN) as live, cProfile.Profile() as profiler:
         live.run(Discard(), lambda: None)
     seconds: Counter[str] = Counter()
     stats: Any = pstats.Stats(profiler)
@@ -102,28 +103,3 @@ def profile() -> Iterator[Row]:
     seconds["Python and the rest"] = stats.total_tt - seconds.total()
     for job, spent in seconds.most_common():
         yield {"case": job, "share_percent": 100 * spent / stats.total_tt}
-
-
-def bandwidth() -> Iterator[Row]:
-    """The bytes that a sweep must move, counted from its kernels, against a plain vector sum."""
-    a, b, c = np.ones((3, 2**25))
-    times = []
-    for _ in range(5):
-        began = time.perf_counter()
-        np.add(a, b, c)
-        times.append(time.perf_counter() - began)
-    peak = 3 * a.nbytes / min(times) / 1e9
-    yield {"case": "c = a + b on 800 MB", "GB_per_s": peak}
-
-    with _scripted(768) as live:
-        stepper, e = live.fields.stepper, live.fields.electrolyte
-        species, d, dt = len(e.valences), e.partition.dimension, live.plan.scenario.time.step
-        cycle = (12 + 12 + 2 * 4 * (6 + d) + 30) / (1 - 0.5**d)  # load, start, smooth, transfer
-        per_node = species * (2 * 40 + 28 + 20) + 2 * (8 * (species + 3 + d) + 24)
-        per_node += (species + 2) * (cycle + 8 * 30)  # and FGMRES's vectors, read or written
-        stepper.step(dt)
-        began = time.perf_counter()
-        for _ in range(10):
-            stepper.sweep.run()
-        rate = 10 * per_node * e.partition.size / (time.perf_counter() - began) / 1e9
-    yield {"case": "a sweep at 768", "GB_per_s": rate, "share_percent": 100 * rate / peak}

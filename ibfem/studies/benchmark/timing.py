@@ -40,7 +40,7 @@ class Case:
     """Of another version of ibfem, to run in place of this one."""
 
 
-def _run(case: Case) -> dict[str, Any]:
+def record(case: Case) -> dict[str, Any]:
     """The run's record, with its voltage trace."""
     command = [sys.executable, "-m", "ibfem", "run", case.scenario]
     if case.ranks > 1:
@@ -64,33 +64,33 @@ def _run(case: Case) -> dict[str, Any]:
 
 def _slowest_copy(case: Case) -> dict[str, Any]:
     with ThreadPoolExecutor(case.copies) as pool:
-        return max(pool.map(_run, [case] * case.copies), key=lambda run: run["seconds_stepping"])
+        return max(pool.map(record, [case] * case.copies), key=lambda run: run["seconds_stepping"])
 
 
-def compare(*cases: Case, voltages: bool = False) -> Iterator[Row]:
+def compare(*cases: Case, voltages: bool = False, rounds: int | None = None) -> Iterator[Row]:
     """The cases take turns, so that a machine whose speed wanders treats them alike.
 
     A time is the median over the rounds, and `times_first` that of its ratio to the first case.
     With `voltages`, a row also has its largest difference in voltage from the first.
     """
-    rounds: list[list[dict[str, Any]]] = []
+    most, done = rounds or _MOST_ROUNDS, list[list[dict[str, Any]]]()
     began = time.monotonic()
-    while not rounds or (len(rounds) < _MOST_ROUNDS and time.monotonic() - began < _PATIENCE_S):
-        rounds.append([_slowest_copy(case) for case in cases])
-    ms = np.array([[1e3 * run["seconds_stepping"] / run["steps"] for run in r] for r in rounds])
-    for case, run, times in zip(cases, rounds[-1], ms.T, strict=True):
+    while not done or (len(done) < most and time.monotonic() - began < _PATIENCE_S):
+        done.append([_slowest_copy(case) for case in cases])
+    ms = np.array([[1e3 * run["seconds_stepping"] / run["steps"] for run in r] for r in done])
+    for case, run, times in zip(cases, done[-1], ms.T, strict=True):
         row = {
             "case": case.name,
             "nodes": run.get("measured", {}).get("nodes") or int(np.prod(run["cells"])),
             "ms_per_step": float(np.median(times)),
             "least": float(times.min()),
             "most": float(times.max()),
-            "runs": len(rounds),
+            "runs": len(done),
             "times_first": float(np.median(times / ms[:, 0])),
             "iterations_per_step": run["solver"]["iterations"] / run["steps"],
             "memory_MB": 1e3 * run["peak_memory_GB"],
             "setup_s": run.get("seconds_setup", np.nan),
         }
         if voltages:
-            row["differs_by_mV"] = float(abs(run["voltage"] - rounds[-1][0]["voltage"]).max())
+            row["differs_by_mV"] = float(abs(run["voltage"] - done[-1][0]["voltage"]).max())
         yield row

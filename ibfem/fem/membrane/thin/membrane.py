@@ -170,7 +170,7 @@ class ThinMembrane(Membrane):
         """Of a change in levels, in kT: how large it is, and how much further from the Jacobians'
         levels it leads. A third of their size counts as 1.
 
-        The Jacobians feel a group's conductance as a whole, so its channels' flicker partly cancels.
+        The Jacobians feel a group's conductance as a whole, in which flicker mostly cancels.
         """
         levels = before, self._electrolyte.levels, self.stepper.jacobians.levels
         was, now, built = (self._conductances_pS * self._tangents.openings(k) for k in levels)
