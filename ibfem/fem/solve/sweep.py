@@ -88,15 +88,16 @@ class Sweep:
         """Correct the state, with `check` by the solvers that no option reaches.
 
         Returns the largest changes: the potential's in kT/q, then each correction's, relative.
-        Given the `last` sweep's for the same corrections, those that had settled are left out,
-        unless the potential has not.
+        Given the `last` sweep's for the same corrections, those that were slight are left out, once
+        the potential has settled.
         """
         corrections, partition = self._jacobians.corrections, self._electrolyte.partition
         self.update()
         ohmic = self._conserve_current(check)
         chosen: Container[int] = range(len(corrections))
         if last and partition.max(ohmic)[0] <= self._tolerance:
-            chosen = self._unsettled(last)
+            most = _SLIGHT * self._tolerance
+            chosen = {*self._unsettled(last), *(k for k, size in enumerate(last) if size > most)}
         changes = [
             self._correct(c, check) if k in chosen else 0.0 for k, c in enumerate(corrections)
         ]
