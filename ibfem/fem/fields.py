@@ -168,7 +168,7 @@ class Fields:
                 ) from None
             self._blame_terms(error)
             raise
-        self.audit.record(self.stepper.rates, dt)
+        self.audit.record(self.stepper.rates, dt, bool(self.long_steps and self.long_steps.between))
         self.time_ms = self.plan.step(round(self.time_ms / dt)).end_ms
 
     def undo(self) -> None:

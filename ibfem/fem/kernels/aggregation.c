@@ -18,6 +18,15 @@ void collect(long n, const int *to, long halved, const double *from, double *out
             out[to[k]] += k < halved ? from[k] / 2 : from[k];
 }
 
+/* What has no share is not read: a failed solve may have left a NaN there. */
+void combine(long n, const double *x, const double *a, const double *b, double of_a, double of_b,
+             float *out)
+{
+    VECTORISE
+    for (long i = 0; i < n; i++)
+        out[i] = x[i] + (of_a ? of_a * a[i] : 0) + (of_b ? of_b * b[i] : 0);
+}
+
 void tier_inverse(const Tier *t, const float *w, double *out)
 {
     const long n = t->owned;

@@ -107,6 +107,8 @@ typedef struct {
 } Coefficients;
 
 void collect(long n, const int *to, long halved, const double *from, double *out);
+void combine(long n, const double *x, const double *a, const double *b, double of_a, double of_b,
+             float *out);
 void tier_inverse(const Tier *t, const float *w, double *out);
 
 /* petsc.c */
@@ -138,7 +140,7 @@ typedef struct {
 
 typedef struct {
     const GraphCycle *cycle; /* of the operator being solved for */
-    double *latest;          /* a copy of what the preconditioner last returned */
+    double *result;          /* takes a copy of what the preconditioner returns */
 } GraphShell;
 
 void bind_petsc(void *(*find)(const char *), uintptr_t mpi_float, uintptr_t mpi_double,

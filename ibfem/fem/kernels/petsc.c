@@ -188,7 +188,7 @@ static void graph_precondition(void *context, Object x, Object y, const double *
 {
     const GraphShell *shell = context;
     graph_cycle(shell->cycle, 0, in, out);
-    memcpy(shell->latest, out, shell->cycle->tier->owned * sizeof *out);
+    memcpy(shell->result, out, shell->cycle->tier->owned * sizeof *out);
 }
 
 static void graph_product(void *context, Object x, Object y, const double *in, double *out)

@@ -56,16 +56,20 @@ class ConservationAudit:
         amounts = e.partition.sum(self._everywhere.local_sums(e.c))
         return self._content @ amounts, abs(self._content) @ amounts
 
-    def record(self, rates: Rates, dt: float) -> None:
-        (totals, sizes), rescaled = self._totals(), dt * self._content @ rates["rescaled"]
-        self.supplied = self.supplied + dt * self._content @ rates["supplied"]
+    def record(self, rates: Rates, dt: float, between: bool = False) -> None:
+        """A state `between` two others, on a line, has no error that those do not show."""
+        rescaled = dt * (self._content @ rates["rescaled"])
+        self.supplied = self.supplied + dt * (self._content @ rates["supplied"])
         self.rescaled = self.rescaled + rescaled
+        self.steps += 1
+        if between:
+            return
+        totals, sizes = self._totals()
         error = abs(totals - self.rescaled - self.initial - self.supplied)
         self.most = np.maximum(self.most, sizes)
         scale = np.maximum(self.most, np.finfo(float).tiny)
         self.mass_error = np.maximum(self.mass_error, error / scale)
         self.step_defect = np.maximum(self.step_defect, abs(rescaled) / scale)
-        self.steps += 1
         least = self._electrolyte.c[:, self._inner].min(initial=np.inf)
         self.least_mM = min(self.least_mM, float(least))
 

@@ -160,7 +160,8 @@ class Aggregates:
         """Of the last level, from each rank's coefficients there."""
         last = self.tiers[-1]
         mine = coefficients[last.masses :], coefficients[self._counted]
-        masses, weights = zip(*last.partition.comm.allgather(mine), strict=True)
+        every = last.partition.comm.allgather(mine) if last.partition.parallel else [mine]
+        masses, weights = zip(*every, strict=True)
         return np.concatenate([*masses, *weights])
 
     def close(self) -> None:

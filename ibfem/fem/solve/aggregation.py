@@ -48,8 +48,10 @@ class Gmres:
         solver.setOperators(self._matrix)
         ksp.use_gmres(solver)
         solver.pc.setType("shell")
-        self._b, self._x, self._first, self._latest = np.zeros((4, finest.owned))
-        self._shell = ffi.new("GraphShell *", [ffi.NULL, pointer(self._latest)])
+        self._b, self._x, *self._results = np.zeros((4, finest.owned))
+        """The last two are the first cycle's result, and the latest's."""
+        self._pointers = [pointer(array) for array in (self._x, *self._results)]
+        self._shell = ffi.new("GraphShell *")
         graph.lib.fill_graph_shells(
             self._shell, handle(self._matrix), handle(solver.pc), _NAME.encode()
         )
@@ -65,37 +67,35 @@ class Gmres:
 
     def _test(self, _: Any, iteration: int, norm: float) -> int:
         """The norm is that of the preconditioned residual, which estimates the error."""
-        first, latest, self._early = self._first, self._latest, False
+        first, latest = self._results
         if iteration == 0:
-            first[:], self._first_norm = latest, norm
-            self._early = bool(self._slight and self._slight(first))
+            self._first_norm, self._shell.result = norm, self._pointers[2]
+            if self._slight and self._slight(first):
+                self._residual = 1.0, 0.0
         left = norm / self._first_norm
         if iteration == 1 and left**2 <= _LEFT_EARLY:
-            # The solution is `first` times this; `latest` is of the product with its unit vector.
+            # The solution is a multiple of `first`, whose unit vector has led to `latest`.
             along, square = self.graph.sum(np.array([latest @ first, latest @ latest])).tolist()
-            scale = along / square / self._first_norm
-            self._early = left * (left + abs(1 - scale)) <= _LEFT_EARLY
-            if self._early:
-                first -= along / square * latest
-        met = self._early or left <= ksp.ONE_DIGIT
+            if left * (left + abs(1 - along / square / self._first_norm)) <= _LEFT_EARLY:
+                self._residual = 1.0, -along / square
+        met = self._residual[0] or left <= ksp.ONE_DIGIT
         return _REASONS.CONVERGED_RTOL if met else _REASONS.ITERATING
 
     def solve(self, cycle: Any, rhs: np.ndarray, slight: ksp.Slight | None) -> np.ndarray:
-        self._shell.cycle, (b, x), owned = cycle, self._vectors, len(self._b)
-        self._b[:], self._slight, self._early = rhs[:owned], slight, False
+        (b, x), owned, lib = self._vectors, len(self._b), self.graph.lib
+        self._shell.cycle, self._shell.result = cycle, self._pointers[1]
+        self._b[:], self._slight = rhs[:owned], slight
+        self._residual = 0.0, 0.0  # what to add to the solution of each of the `_results`
         b.stateIncrease()
         if cycle.singular:
             b.shift(-b.sum() / self.graph.nodes)
         try:
             ksp.solve(self._ksp, b, x)
         finally:
-            self.graph.lib.petsc_failure()  # PETSc has raised it already
-        if self._early:
-            self._x += self._first
-            x.stateIncrease()
+            lib.petsc_failure()  # PETSc has raised it already
+        lib.combine(owned, *self._pointers, *self._residual, pointer(self._step))
         self.solves += 1
         self.iterations += self._ksp.getIterationNumber()
-        self._step[:owned] = self._x
         if self.graph.parallel:
             self.graph.fill_ghosts(self._step)
         return self._step

@@ -36,6 +36,7 @@ class Balance:
         first_reservoir, count, solutes = count, len(self.enclosing), len(e.valences)
         self.compartments = [e.region(labels == k) for k in range(count)]
         self._volumes = np.array([region.volume for region in self.compartments])
+        self._filled = np.flatnonzero(self._volumes).tolist()
         edges = e.assembler.permeable_edges()
         crossing = labels[edges.tail] != labels[edges.head]
         self._edges = edges.where(crossing & e.partition.is_owned[edges.tail])
@@ -62,7 +63,10 @@ class Balance:
             e.partition.sum(self._reacting)
 
     def _sums(self, fields: np.ndarray) -> np.ndarray:
-        return np.array([region.local_sums(fields) for region in self.compartments]).T
+        sums = np.zeros((len(fields) if fields.ndim > 1 else 1, len(self.compartments)))
+        for k in self._filled:
+            sums[:, k] = self.compartments[k].local_sums(fields)
+        return sums
 
     def _totals(self, target: np.ndarray) -> tuple[np.ndarray, ...]:
         """By solute: one-way flows and conductances [to, from], each compartment's amount, and that

@@ -13,6 +13,7 @@ from itertools import compress, repeat
 import numpy as np
 
 from ibfem.fem.membrane.interface import Membrane
+from ibfem.fem.readings.nanodomain import Sharpened
 from ibfem.fem.readings.readings import Readings
 from ibfem.fem.sources.electrodes import Electrode
 from ibfem.scenario.plan import Plan
@@ -58,14 +59,14 @@ class Foresight:
         self._take, self._dt, self._count = take, float(time.step), count
         self._inputs = count + 1 + (len(plan.thin.parts) + len(plan.thin.ends) if plan.thin else 1)
         self._stimulation, self._thermal_mV = Stimulation(), plan.thermal_mV
+        self._bounds = np.where(np.arange(self._inputs) < count, [[0], [1]], [[-np.inf], [np.inf]])
         self._tolerance = time.step_error / plan.thermal_mV
         self._longest = max((time.longest_step or 0.0) / time.step, 1.0)
         self._valences, self._trace = (
             membrane.stepper.electrolyte.valences,
             membrane.stepper.sweep.trace,
         )
-        self._effects: np.ndarray | None = None
-        """[measure, channel]: what a step at full level adds to a voltage or a concentration."""
+        self._sharpened: Sharpened | None = None
         self._electrodes: list[Electrode] = []
         self._stepper, self._refreshes, self._kept = membrane.stepper, -1, np.ones(0)
         if plan.thin and count and time.longest_step:
@@ -104,10 +105,15 @@ class Foresight:
                 self._gains = self._felt * self._dt / (self._capacitances + leaks)[:, None]
                 self._kept[: len(leaks)] = self._capacitances / (self._capacitances + leaks)
                 self._refreshes = jacobians.refreshes
-            outflow, smooth_uM = readings.sharpened.outflow, readings.sharpened.smooth_uM
-            amounts = self._volumes * (1e-3 * smooth_uM[: len(outflow)] + self._trace)
-            voltages = self._gains * (outflow @ self._valences)
-            self._effects = np.vstack([voltages, (self._dt * outflow / amounts).T])
+            self._sharpened = readings.sharpened
+
+    def _effects(self, miss: np.ndarray) -> np.ndarray:
+        """What a step with the levels off by this much adds to each voltage and concentration."""
+        assert self._sharpened
+        outflow = self._sharpened.outflow * miss[:, None]
+        amounts = self._volumes * (1e-3 * self._sharpened.smooth_uM[: len(miss)] + self._trace)
+        voltages = self._gains @ (outflow @ self._valences)
+        return np.concatenate([voltages, self._dt * (outflow / amounts).sum(axis=0)])
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
         """Views of the memory. By input: the last three values, the foreseen one, its slope, the
@@ -115,7 +121,7 @@ class Foresight:
         return self.memory[: 7 * self._inputs].reshape(7, -1), self.memory[7 * self._inputs :]
 
     def _possible(self, inputs: np.ndarray) -> np.ndarray:
-        return np.append(inputs[: self._count].clip(0, 1), inputs[self._count :])
+        return np.minimum(np.maximum(inputs, self._bounds[0]), self._bounds[1])
 
     def follow(self, levels: list[float], stimulation: Stimulation) -> float | None:
         """Note a step's inputs. If they are too far from those foreseen, returns for how many steps
@@ -126,10 +132,12 @@ class Foresight:
         rows[0] = now + [0.0] * (self._inputs - len(now))
         rows[3] += rows[4]
         miss = rows[0] - self._possible(rows[3])
-        if self._effects is None:
+        if not (miss.any() or errors.any()):
+            return None
+        if self._sharpened is None:
             size = total = abs(miss[:count] / np.maximum(rows[0, :count], _SHUT)).max(initial=0)
         else:
-            added = self._effects @ miss[:count]
+            added = self._effects(miss[:count])
             errors[:] = self._kept * errors + added
             size, total = abs(added).max(), abs(errors).max()
         driven = abs(miss[count:]).max() / self._thermal_mV

@@ -23,7 +23,9 @@ class Predictor:
         """The state's rate of change over the last step, unless that step was abrupt."""
         if self.smooth_steps < 1:
             return None
-        return (self._electrolyte.state - self.past[0]) / self.last_dt
+        slope = self._electrolyte.state - self.past[0]
+        slope *= 1 / self.last_dt
+        return slope
 
     def retract(self, state: np.ndarray, slope: np.ndarray) -> None:
         """Go back to an earlier state, which had this slope."""

@@ -46,6 +46,8 @@ class StepControl:
         """The state at the end of the long step."""
         self.length: float = self._shortest  # of the next solve, in steps
         self.left = 0  # of this one
+        self.between = False
+        """Whether the last step was neither the first nor the last of a long one."""
         self._memory_before = self.memory
 
     @property
@@ -85,7 +87,7 @@ class StepControl:
             self._cut_short(bearable)
         last = {k.removeprefix(_LAST): rate for k, rate in stepper.rates.items() if _LAST in k}
         last = last or stepper.rates
-        done, mean = 0.0, Rates()
+        done, mean, self.between = 0.0, Rates(), self.left > 1
         while done < 1 and not self.left:
             before, slope = e.state.copy(), stepper.predictor.slope()
             length = self.length = self._shortest if slope is None else self.length
@@ -130,11 +132,12 @@ class StepControl:
         e, trace = stepper.electrolyte, stepper.sweep.trace
         if slope is None or not last or length == 1 == self._shortest:
             return retry.advance(stepper, dt, electrodes), True
-        third = e.c + dt / 3 * slope[:-1]
+        third = slope[:-1] * (dt / 3)
+        third += e.c
         if e.partition.max((-third.min(axis=1) / trace).max())[0] > _NOTHING:
             return retry.advance(stepper, dt, electrodes), True
         try:
-            stepper.step(dt, electrodes, third.clip(0))
+            stepper.step(dt, electrodes, np.maximum(third, 0, out=third))
         except SolverError:
             return 1 + retry.advance(stepper, dt, electrodes), True
         stepper.rates = {k: (2 * rate + last.get(k, 0.0)) / 3 for k, rate in stepper.rates.items()}
