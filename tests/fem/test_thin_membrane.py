@@ -132,6 +132,8 @@ def test_a_reservoir_and_a_held_end_drain_alike(run):
     uM_per_um = 1e3 * 0.001 / (2 * 96.485) / (pi * 0.05**2) / 0.22
     for last, length_um in (held, 0.975), (result.traces.iloc[-1], 0.725):
         assert last["top_Ca_inside_uM"] - 0.05 == pytest.approx(uM_per_um * length_um, rel=0.02)
+    # Extrapolation must not amplify what the solves leave, once all has settled.
+    assert abs(np.diff(result.traces["top_v_bulk_mV"][-5:])).max() < 1e-7
     assert_conserved(result.record)
 
 

@@ -4,7 +4,7 @@ import pytest
 from helpers.solving import cli
 
 from ibfem.errors import IbfemError
-from ibfem.studies.benchmark import timing
+from ibfem.studies.benchmark import ranks, timing
 from ibfem.studies.benchmark.timing import Case, compare
 
 SMALL = {"domain.cells": 48, "membrane.kernel_width": "93.75 nm", "time.end": "0.15 ms"}
@@ -39,3 +39,20 @@ def test_cases_run_with_their_own_settings(monkeypatch):
 @pytest.mark.solver
 def test_an_unknown_part_names_the_nearest():
     assert "scaling" in cli("benchmark", "scalling", ok=False).stderr
+
+
+@pytest.mark.solver
+@pytest.mark.mpi
+def test_two_ranks_count_the_rims_of_their_halves():
+    row = ranks.counted(Case("halves", SMALL, ranks=2))
+    assert (row["nodes"], row["most_nodes"]) == (48 * 48, 24 * 48)
+    assert row["ghost_percent"] == pytest.approx(100 * (26 * 50 / (24 * 48) - 1))
+    assert row["waits_per_step"] > 6 * row["sweeps_per_step"]  # a sweep has six solves
+
+
+def test_the_estimate_is_amdahls_law_where_ranks_cost_nothing():
+    one = {"most_nodes": 800, "ghost_percent": 0, "cycles": 10, "waits_per_step": 0}
+    eight = one | {"most_nodes": 100}
+    assert ranks.estimated_speed(100, 20, one, eight) == pytest.approx(1 / (0.2 + 0.8 / 8))
+    for cost in {"ghost_percent": 100}, {"cycles": 20}, {"waits_per_step": 1000}:
+        assert ranks.estimated_speed(100, 20, one, eight | cost) == pytest.approx(2.5)

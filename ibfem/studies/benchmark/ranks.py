@@ -20,7 +20,7 @@ _WAIT_MS = 0.01
 """Assumed for each exchange of ghosts and each reduction, the network's and PETSc's together."""
 _WAITS = ["SFBcastBegin", "VecNorm", "VecMDot"]
 _OPENING = {"stimuli.0.start": "0 ms", "time.end": "0.5 ms"}
-CASES = [
+CASES: list[tuple[Case, dict[str, Any]]] = [
     (
         Case("dendrite", _OPENING | {"domain.cell_size": "20 nm"}, "dendrite"),
         {"cell_size": "60 nm"},
@@ -30,7 +30,7 @@ CASES = [
 """Each with a domain so coarse that its step is only what does not shrink with more ranks."""
 
 
-def _counts(case: Case) -> dict[str, Any]:
+def counted(case: Case) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log.csv")
         logged = {"solver.petsc_options.log_view": f":{log}:ascii_csv"}
@@ -63,7 +63,7 @@ def counts() -> Iterator[Row]:
         one, fixed, two = compare(*timed, rounds=3)
         rows: list[Row] = []
         for ranks in RANKS:
-            rows.append(row := _counts(replace(case, ranks=ranks)))
+            rows.append(row := counted(replace(case, ranks=ranks)))
             speed = estimated_speed(one["ms_per_step"], fixed["ms_per_step"], rows[0], row)
             shown = {key: value for key, value in row.items() if key != "cycles"}
             measured = {
