@@ -12,6 +12,7 @@ import numpy as np
 
 from ibfem.fem.solve.gauss import Gauss, laplacian
 from ibfem.fem.sources.source import Rates, Slope, Source
+from ibfem.fem.space.assembly import Edges
 from ibfem.fem.space.electrolyte import Electrolyte
 
 
@@ -37,11 +38,17 @@ class Balance:
         self.compartments = [e.region(labels == k) for k in range(count)]
         self._volumes = np.array([region.volume for region in self.compartments])
         self._filled = np.flatnonzero(self._volumes).tolist()
-        edges = e.assembler.permeable_edges()
+        edges = e.assembler.edges()
         crossing = labels[edges.tail] != labels[edges.head]
-        self._edges = edges.where(crossing & e.partition.is_owned[edges.tail])
-        a, b = (labels[end].astype(int) for end in self._edges[:2])
-        self._routes = np.concatenate([b * count + a, a * count + b])  # to * count + from
+        edges = edges.where(crossing & e.partition.is_owned[edges.tail])
+        self._crossings: list[tuple[Edges, np.ndarray, list[int]]] = []
+        """Edges between compartments, their routes both ways, and the solutes that pass them."""
+        for last in {e.assembler.passable(i) for i in e.mobile}:
+            theirs = edges.where(edges.place < last)
+            a, b = (labels[end].astype(int) for end in theirs[:2])
+            routes = np.concatenate([b * count + a, a * count + b])  # to * count + from
+            passing = [i for i in e.mobile if e.assembler.passable(i) == last]
+            self._crossings += [(theirs, routes, passing)] * bool(len(routes))
         self._held = np.zeros((solutes, count), bool)
         self._held[e.mobile, first_reservoir:] = self._held[:, list(boundaries)] = True
         self._outside = np.isin(np.arange(count), boundaries)
@@ -73,12 +80,14 @@ class Balance:
         wanted. Only Gauss's law needs the conductances."""
         e, count = self._electrolyte, len(self.compartments)
         totals = np.zeros((len(e.valences), 2 * count + 2, count))
-        for i in e.mobile if len(self._routes) else ():
-            fluxes = e.one_way_fluxes(i, self._edges, 3 if self._gauss else 2)
-            totals[i, :count].flat = np.bincount(self._routes, fluxes[:2].ravel(), count**2)
-            if self._gauss:
-                both_ways = np.concatenate([fluxes[2], fluxes[2]])
-                totals[i, count:-2].flat = np.bincount(self._routes, both_ways, count**2)
+        for edges, routes, passing in self._crossings:
+            for i in passing:
+                fluxes = e.one_way_fluxes(i, edges, 3 if self._gauss else 2)
+                totals[i, :count].flat = np.bincount(routes, fluxes[:2].ravel(), count**2)
+                if self._gauss:
+                    one_way = np.bincount(routes[: fluxes.shape[1]], fluxes[2], count**2)
+                    totals[i, count:-2] = one_way.reshape(count, count)
+        totals[:, count:-2] += totals[:, count:-2].transpose(0, 2, 1).copy()
         totals[:, -2], totals[:, -1] = self._sums(e.c), self._sums(target)
         e.partition.sum(totals)
         return totals[:, :count], totals[:, count:-2], totals[:, -2], totals[:, -1]

@@ -50,9 +50,9 @@ class Assembler(ABC):
     def edges(self) -> Edges:
         """All that touch an owned node."""
 
-    def permeable_edges(self) -> Edges:
-        """Those of them that an ion may ever pass."""
-        return self.edges()
+    def passable(self, solute: int) -> int:
+        """The solute never passes an edge whose place is this or later."""
+        return len(self.dielectric)
 
     @abstractmethod
     def apertures(self, solute: int) -> np.ndarray:

@@ -52,9 +52,8 @@ class GraphAssembler(Assembler):
         tail, head = self.graph.tail.astype(int), self.graph.head.astype(int)
         return Edges(tail, head, np.arange(len(tail)))
 
-    def permeable_edges(self) -> Edges:
-        count = max((count for count, _ in self._permeant.values()), default=self.open_edges)
-        return self.edges().where(np.arange(count))
+    def passable(self, solute: int) -> int:
+        return self._passing(solute)[0]
 
     def apertures(self, solute: int) -> np.ndarray:
         return self._passing(solute)[1]
