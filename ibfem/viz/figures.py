@@ -124,6 +124,7 @@ def _thin_stills(scene: ThinScene) -> list[Picture]:
         f"Values are means over the {1000 * scene.cell_um:.3g} nm grid, so they leave out the peak "
         "beside a pore."
     )
+    caption += " The dots mark the way of profile.png." * ("head" not in scene.profile.parts())
     pictures.append(still("cut", scene.cut_panels, caption))
     if scene.inner_panels:
         caption = "Within the inner membranes, each on its own scale. Elsewhere they are grey."
@@ -151,9 +152,11 @@ def _barrier_stills(scene: Scene) -> list[Picture]:
         return style.save(pixels, run, name, caption)._replace(repeats=repeats)
 
     when = "with the most channels open" if run.geometry.channels else "of the largest change"
+    barrier = " Around the concentration, the barrier is grey."
+    if run.geometry.channels:
+        barrier += " Readings at a channel overlap it, and so differ from the mean even at rest."
     captions = {
-        "overview": _overview_caption(run, when)
-        + " Around the concentration, the barrier is grey.",
+        "overview": _overview_caption(run, when) + barrier,
         "surface": "Voltage across the membrane, read just clear of the barrier on each side.",
         "concentration": "Concentration inside, clear of the barrier, which is grey.",
         "potential": f"Potential relative to the bath{scene.section_name}.",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +21,22 @@ def channel_column(run: Run, name: str, what: str) -> np.ndarray | None:
     return None if column is None else column.to_numpy()
 
 
-def kinds(run: Run) -> list[str]:
-    """What each channel is drawn as: its group in the scenario or, if those are many, its model."""
+def stated_groups(run: Run) -> list[dict[str, Any]]:
+    """Each channel's table in the scenario, which is empty if the record lacks it."""
     stated = run.record.get("scenario", {}).get("channels", [])
-    groups = sorted((group["name"] for group in stated if group.get("enabled")), key=len)[::-1]
-    if len(groups) > _MOST_GROUPS:
-        groups = []
+    groups = sorted((g for g in stated if g.get("enabled")), key=lambda g: -len(g["name"]))
+    patterns = [(re.compile(rf"{re.escape(group['name'])}\d*"), group) for group in groups]
     return [
-        next((g for g in groups if re.fullmatch(rf"{re.escape(g)}\d*", mark.name)), mark.model)
+        next((group for pattern, group in patterns if pattern.fullmatch(mark.name)), {})
         for mark in run.geometry.channels
     ]
+
+
+def kinds(run: Run) -> list[str]:
+    """What each channel is drawn as: its group in the scenario or, if those are many, its model."""
+    pairs = zip(run.geometry.channels, stated_groups(run), strict=True)
+    names = [group.get("name", mark.model) for mark, group in pairs]
+    return names if len(set(names)) <= _MOST_GROUPS else [m.model for m in run.geometry.channels]
 
 
 def by_kind(run: Run, what: str, without: Container[str] = ()) -> dict[str, np.ndarray]:
@@ -86,19 +93,6 @@ def most_changed(columns: Mapping[str, np.ndarray], count: int) -> dict[str, np.
     return {name: each for name, each in columns.items() if name in chosen}
 
 
-def change_anywhere(run: Run) -> dict[str, float]:
-    """For each species, its largest relative change in any region."""
-    places = ["", *(f"{part}_" for part in by_suffix(run, "v_bulk_mV"))]
-    return {
-        name: max(
-            relative_change(run.traces[column].to_numpy())
-            for place in places
-            if (column := f"{place}{name}_inside_uM") in run.traces
-        )
-        for name in inside_uM(run)
-    }
-
-
 def main_species(run: Run) -> str | None:
     """Calcium, or else the species whose inside concentration changes most.
 
@@ -107,7 +101,15 @@ def main_species(run: Run) -> str | None:
     """
     inside = inside_uM(run)
     if run.geometry.cytoplasm:
-        change = change_anywhere(run)
+        places = ["", *(f"{part}_" for part in by_suffix(run, "v_bulk_mV"))]
+        change = {
+            name: max(
+                relative_change(run.traces[column].to_numpy())
+                for place in places
+                if (column := f"{place}{name}_inside_uM") in run.traces
+            )
+            for name in inside
+        }
         rivals = {name for name in inside if change[name] > 0.01}
     else:
         change = {name: relative_change(values) for name, values in inside.items()}

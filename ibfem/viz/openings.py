@@ -6,11 +6,12 @@ from matplotlib.colors import to_rgb
 
 from ibfem.results import Run
 from ibfem.viz import style
-from ibfem.viz.highlights import bin_starts, by_kind, channel_column, kinds
+from ibfem.viz.highlights import bin_starts, by_kind, channel_column, kinds, stated_groups
 from ibfem.viz.style import label
 
 _NAMES_AN_INCH, _ROWS_AN_INCH = 13, 30
 _TALLEST_IN = 3.0
+_FAINT = 0.25  # a level that would hardly tint its row, as that of a blocked channel
 
 
 def raster(axes: Axes, run: Run) -> None:
@@ -49,12 +50,16 @@ def _rows(axes: Axes, run: Run, edges_ms: np.ndarray, named: bool) -> None:
     symbols, starts = style.symbols(run), bin_starts(run)
     drawn_as = dict(zip(run.geometry.channels, kinds(run), strict=True))
     marks = sorted(drawn_as, key=lambda mark: list(symbols).index(drawn_as[mark]))
+    pairs = zip(run.geometry.channels, stated_groups(run), strict=True)
+    mean_fields = {mark for mark, group in pairs if group.get("mean_field")}
     image = np.ones((len(marks), len(starts), 3))
     for k, mark in enumerate(marks):
         if (level := channel_column(run, mark.name, "open")) is None:
             continue
         share, colour = np.maximum.reduceat(level, starts), symbols[drawn_as[mark]].colour
-        if named and level[1:].all() and (level != 1).any():  # a mean field never shuts
+        # Gates of Hodgkin and Huxley's kind are a mean field without saying so, and never shut.
+        graded = mark in mean_fields or level[1:].all() or share.max() < _FAINT
+        if named and graded and share.any() and (level != 1).any():
             top = k + 0.5 - 0.9 * share / share.max()
             band = edges_ms, np.append(top[0], top), k + 0.5
             axes.fill_between(*band, step="pre", color=colour, lw=0, zorder=2)

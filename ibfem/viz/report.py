@@ -21,7 +21,7 @@ HEAD = """<!doctype html>
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
        max-width: 1100px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
-h1 { margin-bottom: .2em; line-height: 1.2; }
+h1 { margin-bottom: .2em; line-height: 1.2; font-size: min(2em, 6.5vw); }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd; }
 .note { border-left: 4px solid #E69F00; background: #fff7e6; padding: .5em 1em;
         white-space: pre-wrap; }
@@ -38,7 +38,8 @@ table { width: 100%; border-collapse: collapse; font-size: .9em; margin: .5em 0 
 th, td { text-align: left; vertical-align: top; padding: .15em 2em .15em 0;
          border-bottom: 1px solid #eee; }
 th { font-weight: 500; color: #555; width: 40%; }
-.outline th { width: 6em; }
+.outline th { width: 6em; padding-right: .5em; }
+.outline td { padding-right: 0; }
 summary { cursor: pointer; font-weight: 600; }
 </style>
 """
@@ -122,7 +123,7 @@ def _summary(run: Run) -> str:
     if "seed" in record:
         facts.append(f"seed {record['seed']}")
     if seconds := record.get("seconds_stepping"):
-        facts.append(f"{seconds:.1f} s to compute")
+        facts.append(f"{seconds:.1f} s of stepping")
     return " · ".join(facts)
 
 

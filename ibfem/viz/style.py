@@ -26,7 +26,7 @@ _SIDES = (24, 4, 3, 5, 6)
 
 # No scale spans less than this, or than a share of its values: below lies the solver's noise.
 _LEAST_SPANS = {"mV": 1.0, "µM": 1e-3, "mM": 1e-6, "pA": 0.01, "pA/µm²": 1.0, "kT": 0.01}
-_LEAST_SPANS |= {"per µm²": 1e-3, "share": 0.01, "µV": 5.0, "": 1e-12}
+_LEAST_SPANS |= {"per µm²": 1e-3, "share": 0.01, "ms": 1e-3, "µV": 5.0, "": 1e-12}
 UNITS = _LEAST_SPANS.keys()
 _LEAST_SHARE = 0.01
 _SIGNED = "mV", "µV", "", "pA", "pA/µm²"

@@ -19,7 +19,6 @@ from ibfem.viz.highlights import (
     bin_starts,
     by_kind,
     by_suffix,
-    change_anywhere,
     compartments,
     in_part_uM,
     inside_uM,
@@ -226,9 +225,13 @@ def _in_a_spine(run: Run) -> list[Plot]:
         if abs(across["head − dendrite"]).max() > _LEAST_DROP_MV:
             drop = _Lines(across, "Voltage", "mV", "Voltage across the neck")
             plots.append(partial(_named_lines, lines=drop))
-    change = change_anywhere(run)
-    bulk = [n for n, c in inside_uM(run).items() if n != main and c[0] >= _MAJOR_UM]
-    if bulk and change[most := max(bulk, key=lambda name: change[name])] > 0.01:
+    change = {
+        name: max(map(relative_change, regions.values()))
+        for name, uM in inside_uM(run).items()
+        if name != main and uM[0] >= _MAJOR_UM
+        if (regions := _telling_regions(run, f"{name}_inside_uM")[0])
+    }
+    if change and change[most := max(change, key=lambda name: change[name])] > 0.01:
         plots.append(partial(concentration, species=most))
     return plots
 
