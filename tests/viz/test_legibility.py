@@ -59,20 +59,35 @@ def test_channels_of_one_model_are_told_apart_by_their_groups(tmp_path):
     run = load_run(write_spine(tmp_path, geometry, frame_every=0, scenario={"channels": groups}))
     assert kinds(run) == ["k", "k", "k21", "ca"]
     assert len({symbol.colour for symbol in style.symbols(run).values()}) == 3
-    groups = run.record["scenario"]["channels"]
-    groups += [{"name": f"more{n}", "enabled": True} for n in range(len(style.COLOURS))]
-    assert set(kinds(run)) == {"scripted"}
 
 
-def test_a_mean_field_has_a_scale(tmp_path):
-    with RunWriter.create(tmp_path, {}, ball(names=["ca"]), ["time_ms", "ca_open"]) as writer:
-        for step, level in enumerate([0.001, 0.002, 0.034, 0.01]):
-            writer.row([step, level])
+def test_more_groups_than_colours_are_drawn_by_model(tmp_path):
+    groups = [{"name": name, "enabled": True} for name in "abcdefgh"]
+    scenario = {"channels": groups}
+    run = load_run(write_spine(tmp_path, ball(names="abcdefgh"), frame_every=0, scenario=scenario))
+    assert set(kinds(run)) == {"cav", "bk"}
+
+
+@pytest.mark.parametrize(
+    ("mean_field", "levels", "scale"),
+    [
+        (True, [0, 0, 0.6, 0.1], ["up to 60 % open"]),  # shut until its ligand comes
+        (False, [0, 0.034, 0.03, 0], ["up to 3.4 % open"]),  # blocked
+        (False, [0.1, 0.2, 0.5, 0.1], ["up to 50 % open"]),  # gates, which never shut
+        (False, [0, 0.3, 1, 0], []),
+        (True, [0, 0, 0, 0], []),
+    ],
+)
+def test_a_mean_field_or_a_faint_opening_has_a_scale(tmp_path, mean_field, levels, scale):
+    record = {"scenario": {"channels": [{"name": "ca", "enabled": True, "mean_field": mean_field}]}}
+    with RunWriter.create(tmp_path, record, ball(names=["ca"]), ["time_ms", "ca_open"]) as writer:
+        for row in enumerate(levels):
+            writer.row(row)
     traces.raster(axes := Figure().subplots(), load_run(tmp_path))
-    assert [text.get_text() for text in axes.texts] == ["up to 3.4 % open"]
+    assert [text.get_text() for text in axes.texts] == scale
 
 
-def test_a_spike_does_not_hide_the_drop_across_a_neck(tmp_path):
+def test_a_spine_shows_the_drop_across_its_neck_and_the_sodium_in_its_head(tmp_path):
     run = load_run(write_thin(tmp_path, thin_plan(2), swing=0.1))
     scene, stored = ThinScene(run), run.field
     assert not scene.profile._without_spikes(run.frame_times_ms).quantities[0].above_end
@@ -82,7 +97,10 @@ def test_a_spike_does_not_hide_the_drop_across_a_neck(tmp_path):
 
     for name in run.traces.filter(like="v_bulk_mV"):
         run.traces[name] += 20 * run.traces["time_ms"]
+    for place in "", "head_":  # sodium moves in the head, though hardly in the mean
+        run.traces[f"{place}Na_inside_uM"] = 1e4 + (500 if place else 1) * run.traces["time_ms"]
     plots = titled(run)
+    assert plots["Concentration of Na"].lines[0].get_ydata().max() == pytest.approx(12)
     assert 1.5 < plots["Voltage across the neck"].lines[0].get_ydata().max() <= 2
     assert all(axes.xaxis.get_major_ticks()[0].label1.get_visible() for axes in plots.values())
 
@@ -141,4 +159,20 @@ def test_an_ensemble_has_short_names_and_numbers():
 
     samples = pd.DataFrame({"a": [1, 2], "peak_a": [1, 2], "b": [1, 2], "peak_b": [1, 3]})
     kept = charts._distinct(SimpleNamespace(samples=samples), dict.fromkeys(samples, ""))
-    assert list(kept) == ["a", "b", "peak_b"]
+    assert kept == {"peak_a": ", reached at the end", "b": "", "peak_b": ""}
+
+
+def test_an_ensemble_compares_the_open_times_that_differ():
+    times = {"bk_open_ms": [1, 4], "leak_open_ms": [30, 30], "blocked_open_ms": [2, np.nan]}
+    assert charts._open_times(pd.DataFrame(times)) == {"bk_open_ms": "Time open, over all bk (ms)"}
+
+
+def test_an_ensemble_says_how_its_conditions_differ():
+    spine = Scenario(base="lee")
+    scenarios = {"<i>": spine, "knockout": spine.with_settings({"channels.bk.enabled": False})}
+    variants = {
+        name: {"label": name, "condition": name, "swept": {}, "scenario": resolved(scenario)}
+        for name, scenario in scenarios.items()
+    }
+    html = charts._differences(SimpleNamespace(record={"variants": variants}))
+    assert "<th>&lt;i&gt;<th>knockout<tr><td>channels.bk.enabled<td>true<td>false</table>" in html

@@ -24,8 +24,9 @@ from ibfem.studies.ensemble.headlines import (
 from ibfem.studies.ensemble.result import EnsembleResult, write_table
 from ibfem.studies.ensemble.statistics import describe
 from ibfem.support.notebook import cards
+from ibfem.viz.outline import plain
 from ibfem.viz.report import HEAD, outline_table
-from ibfem.viz.style import COLOURS, DPI, INK, colour, fit, styled
+from ibfem.viz.style import COLOURS, DPI, INK, colour, fit, label, styled
 
 _STYLE = """<style>
 .wide { overflow-x: auto; }
@@ -119,13 +120,16 @@ def _table(heads: list[str], rows: list[list[Any]], look: str = "wide") -> str:
 
 
 def _differences(result: EnsembleResult) -> str:
-    """The settings in which a few variants differ. Where they are many, their names say it."""
-    names = variant_names(result.record)
-    if len(names) > len(COLOURS):
+    """The settings in which a few conditions differ. A sweep's names say it themselves."""
+    names, variants = variant_names(result.record), result.record["variants"].values()
+    if len(names) > len(COLOURS) or len({each["condition"] for each in variants}) == 1:
         return ""
-    settings = [dict(cards.dotted(each["scenario"])) for each in result.record["variants"].values()]
+    settings = []
+    for scenario in (each["scenario"] for each in variants):
+        by_name = {group["name"]: group for group in scenario["channels"]}
+        settings.append(dict(cards.dotted(scenario | {"channels": by_name})))
     keys = dict.fromkeys(key for each in settings for key in each)
-    rows = [[key, *(each.get(key, "–") for each in settings)] for key in keys]
+    rows = [[key, *(plain(each.get(key, "–")) for each in settings)] for key in keys]
     differing = [row for row in rows if len(set(row[1:])) > 1]
     table = _table(["What differs", *names.values()], differing, "wide text")
     return cards.folded("How the variants differ", table) if len(differing) > 5 else table
@@ -136,8 +140,8 @@ def _values(result: EnsembleResult, readings: dict[str, str]) -> str:
     table = pd.concat([result.by_seed(reading).max() for reading in readings], axis=1)
     names = variant_names(result.record)
     rows = [
-        [names[label], *(_number(value, 4) for value in values)]
-        for label, *values in table.itertuples()
+        [names[variant], *(_number(value, 4) for value in values)]
+        for variant, *values in table.itertuples()
     ]
     return _table(["Variant", *readings.values()], rows)
 
@@ -190,14 +194,23 @@ def _shown(result: EnsembleResult) -> dict[str, str]:
 
 
 def _distinct(result: EnsembleResult, readings: dict[str, str]) -> dict[str, str]:
-    """Without the peaks of what only ever rises, which are its values at the end."""
-    samples = result.samples
+    """What only ever rises has its peak at the end, so one reading stands for both."""
+    samples, kept = result.samples, dict(readings)
+    for end in readings:
+        peak = f"peak_{end}"
+        if peak in readings and np.allclose(samples[peak], samples[end], rtol=1e-4, atol=0):
+            del kept[end]
+            kept[peak] += ", reached at the end"
+    return kept
+
+
+def _open_times(samples: pd.DataFrame) -> dict[str, str]:
+    """Of the first few models that every run has, and that are not always open alike."""
+    times = samples.filter(regex=r"^[^.]+_open_ms$").dropna(axis=1)  # a swept key has dots
+    differing = [name for name, ms in times.items() if np.ptp(ms.to_numpy()) > 0.01 * ms.max()]
     return {
-        name: text
-        for name, text in readings.items()
-        if (end := name.removeprefix("peak_")) == name
-        or end not in readings
-        or not np.allclose(samples[name], samples[end], rtol=1e-4, atol=0)
+        name: f"Time open, over all {label(name.removesuffix('_open_ms'))} (ms)"
+        for name in differing[:4]
     }
 
 
@@ -223,6 +236,7 @@ def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list
     }
     if not readings:
         return parts, pictures, []
+    readings |= _open_times(result.samples)
     repeated = result.samples["seed"].nunique() > 1
     if image := courses.picture(result, shown):
         pictures[folder.COURSES] = image
@@ -234,12 +248,8 @@ def _findings(result: EnsembleResult) -> tuple[list[str], dict[str, bytes], list
     comparisons = {reading: result.compare(reading) for reading in readings}
     readings = _distinct(result, readings)
     pictures[folder.PICTURE] = image = _picture(result, readings)
-    caption = "A dot is a run"
-    caption += (
-        ", a line joins runs of one seed, and a square is the mean with its 95 % interval"
-        * repeated
-    )
-    caption += ". The scales need not start at zero."
+    means = " A line joins runs of one seed, and a square is the mean with its 95 % interval."
+    caption = f"A dot is a run.{means * repeated} The scales need not start at zero."
     parts += ["<h2>Side by side</h2>", _figure(image, "samples", caption, folder.PICTURE)]
     if repeated:
         parts.append(f'<h2>Statistics</h2><p class="quiet">{_METHOD}</p>')
@@ -268,10 +278,10 @@ def display(result: EnsembleResult) -> str:
 
 def _outline(result: EnsembleResult) -> str:
     first, *others = (outline_table(v["scenario"]) for v in result.record["variants"].values())
+    if all(other == first for other in others):
+        return first
     name = escape(next(iter(variant_names(result.record).values())))
-    return (
-        f'<p class="quiet">In the variant “{name}”:</p>' * any(o != first for o in others) + first
-    )
+    return f'<p class="quiet">In the variant “{name}”:</p>{first}'
 
 
 def write_report(result: EnsembleResult) -> None:

@@ -73,18 +73,24 @@ def picture(result: EnsembleResult, shown: dict[str, str] = headlines.WHOLE) -> 
                 means[panel, reported, n].add(series)
     titles = list(dict.fromkeys(panel for panel, _, _ in means))[:MOST_PANELS]
     names = list(headlines.variant_names(result.record).values())
+    peaks = [[m.mean.max() for key, m in means.items() if key[0] == title] for title in titles]
+    dwarfed = any(  # then all amounts get logarithmic scales, so that they are read alike
+        units.get(title) == "µM" and max(each) > 10 * min(each)
+        for title, each in zip(titles, peaks, strict=True)
+    )
     with styled():
         figure = Figure(figsize=(10.5, 0.3 + 1.9 * len(titles)))
         panels = figure.subplots(len(titles), sharex=True, squeeze=False)[:, 0]
         for (title, reported, n), mean in means.items():
             if title in titles:
-                name = label(names[n], 48) + ", as the dye reports" * reported
+                name = f"{label(names[n])}, as the dye reports" if reported else label(names[n], 48)
                 mean.draw(panels[titles.index(title)], colour(n), "--" if reported else "-", name)
         for axes, title in zip(panels, titles, strict=True):
             axes.set_title(title, loc="left")
             axes.tick_params(labelbottom=True)
             axes.yaxis.set_major_locator(round_ticks())
-            fit(axes, units.get(title, "share"))
+            unit = units.get(title, "share")
+            fit(axes, unit, log=dwarfed and unit == "µM")
             legends.beside(axes)
         panels[-1].set_xlabel("Time (ms)")
         figure.savefig(image := BytesIO(), dpi=DPI)

@@ -23,7 +23,7 @@ def headlines(run: Run) -> dict[str, str]:
 
 
 def unit(column: str) -> str:
-    return "mV" if column.endswith("_mV") else "µM"
+    return {"mV": "mV", "ms": "ms"}.get(column.rpartition("_")[2], "µM")
 
 
 def title(words: str, column: str) -> str:
