@@ -194,14 +194,17 @@ void fill_spans(const Paths *p, const Links *links, long count, const long *read
 /* pores.c */
 void add_columns(long columns, const int *start, const int *row, const double *value,
                  const double *factor, double *out);
-void add_means(long nodes, const int *node, const int *start, const int *row, const double *weight,
-               long fields, long size, const double *field, double *out);
+void read_means(long nodes, const int *node, const int *start, const int *row, const double *weight,
+               long fields, long size, const double *field, long rows, double *out);
 void carried_outflow(long n, const long *node, const double *terms, const double *potential,
                      const double *c, const double *old, double plenty, double scarce,
-                     double *asked, double *share, double factor, const double *volume, double *out);
+                     double *asked, double *share);
+void subtract_carried(long n, const long *node, const double *terms, const double *potential,
+                      const double *c, const double *old, double plenty, double scarce,
+                      double factor, const double *per_volume, double *out);
 
 /* plume.c */
-void decays(long sources, long size, long mobile, double *loss, const double *diffusion,
+void decays(long sources, long size, long mobile, const double *loss, const double *diffusion,
             const double *time, long nodes, double *out);
 void read_profiles(long pairs, const int *source, const int *below, const double *onward,
                    const double *wanted, long width, const double *factors, const double *table,

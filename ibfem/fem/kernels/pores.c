@@ -12,42 +12,61 @@ void add_columns(long columns, const int *start, const int *row, const double *v
 }
 
 #define NODES_AT_ONCE 32
-typedef double Eight __attribute__((vector_size(64), aligned(8)));
+#define FIELDS_AT_ONCE 16
 
-/* out[row, field] += a sparse matrix times the fields [field, size]. Its columns are those of
- * `node`. A row of `out` is filled up to a multiple of eight, for all fields to go at once. */
-void add_means(long nodes, const int *node, const int *start, const int *row, const double *weight,
-               long fields, long size, const double *field, double *out)
+/* out [row, field] = a sparse matrix, whose columns are those of `node`, times the fields [field,
+ * size]. They are turned over a few nodes at a time, so that one weight serves many at once. */
+void read_means(long nodes, const int *node, const int *start, const int *row, const double *weight,
+                long fields, long size, const double *field, long rows, double *out)
 {
-    const long width = (fields + 7) / 8;
-    Eight *values = calloc(NODES_AT_ONCE * width, sizeof *values), *sums = (Eight *)out;
-    for (long first = 0; first < nodes; first += NODES_AT_ONCE) {
-        const long count = nodes - first < NODES_AT_ONCE ? nodes - first : NODES_AT_ONCE;
-        for (long f = 0; f < fields; f++)
+    double(*restrict sums)[FIELDS_AT_ONCE] = aligned_alloc(64, rows * sizeof *sums);
+    _Alignas(64) double values[NODES_AT_ONCE][FIELDS_AT_ONCE] = {{0}};
+    for (long done = 0; done < fields; done += FIELDS_AT_ONCE, field += FIELDS_AT_ONCE * size) {
+        const long width = fields - done < FIELDS_AT_ONCE ? fields - done : FIELDS_AT_ONCE;
+        memset(sums, 0, rows * sizeof *sums);
+        for (long first = 0; first < nodes; first += NODES_AT_ONCE) {
+            const long count = nodes - first < NODES_AT_ONCE ? nodes - first : NODES_AT_ONCE;
+            for (long f = 0; f < width; f++)
+                for (long k = 0; k < count; k++)
+                    values[k][f] = field[f * size + node[first + k]];
             for (long k = 0; k < count; k++)
-                ((double *)(values + k * width))[f] = field[f * size + node[first + k]];
-        for (long k = 0; k < count; k++)
-            for (long w = 0; w < width; w++) {
-                const Eight value = values[k * width + w];
-                for (long n = start[first + k]; n < start[first + k + 1]; n++)
-                    sums[row[n] * width + w] += weight[n] * value;
-            }
+                for (long n = start[first + k]; n < start[first + k + 1]; n++) {
+                    double *sum = sums[row[n]], share = weight[n];
+                    _Pragma("omp simd simdlen(8)")
+                    for (int f = 0; f < FIELDS_AT_ONCE; f++)
+                        sum[f] += share * values[k][f];
+                }
+        }
+        for (long r = 0; r < rows; r++)
+            memcpy(out + r * fields + done, sums[r], width * sizeof *out);
     }
-    free(values);
+    free(sums);
 }
 
-/* See CurrentPores._outflow. With `out`, that loses `factor` times what flows, over the volume. */
+/* These are explained at CurrentPores._outflow. `terms` is [slope or offset or nernst, n]. */
+#define ASKED(k)                                                                                  \
+    (terms[k] * potential[node[k]] + terms[n + k] +                                               \
+     (terms[2 * n + k] ? terms[2 * n + k] * log(c[node[k]]) : 0))
+
+static inline double flowing(double asked, double c, double old, double plenty, double scarce)
+{
+    return old < plenty && asked > 0 ? c / (old > scarce ? old : scarce) : 1;
+}
+
 void carried_outflow(long n, const long *node, const double *terms, const double *potential,
                      const double *c, const double *old, double plenty, double scarce,
-                     double *asked, double *share, double factor, const double *volume, double *out)
+                     double *asked, double *share)
 {
-    const double *slope = terms, *offset = slope + n, *nernst = offset + n;
+    for (long k = 0; k < n; k++)
+        share[k] = flowing(asked[k] = ASKED(k), c[node[k]], old[k], plenty, scarce);
+}
+
+void subtract_carried(long n, const long *node, const double *terms, const double *potential,
+                      const double *c, const double *old, double plenty, double scarce,
+                      double factor, const double *per_volume, double *out)
+{
     for (long k = 0; k < n; k++) {
-        const long i = node[k];
-        const double before = old ? old[k] : c[i];
-        asked[k] = slope[k] * potential[i] + offset[k] + (nernst[k] ? nernst[k] * log(c[i]) : 0);
-        share[k] = asked[k] > 0 && before < plenty ? c[i] / (before > scarce ? before : scarce) : 1;
-        if (out && asked[k])
-            out[i] -= factor * asked[k] * share[k] / volume[i];
+        const double asked = ASKED(k), share = flowing(asked, c[node[k]], old[k], plenty, scarce);
+        out[node[k]] -= factor * asked * share * per_volume[k];
     }
 }

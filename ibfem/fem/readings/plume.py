@@ -144,5 +144,4 @@ class Buffering:
         free, first = np.empty((len(c), len(_SPREADS))), _SPREADS[0] * sigma_um**2
         given = map(pointer, (loss, self._diffusion, first))
         self._lib.decays(len(c), size, len(self._diffusion), *given, len(_SPREADS), pointer(free))
-        # A cycle far from rest may be unstable, and overflow.
-        return np.fmin(np.fmax(free, 0.0), 1.0) / self._diffusion[0]
+        return free

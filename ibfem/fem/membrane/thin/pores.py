@@ -132,6 +132,8 @@ class CurrentPores(Source):
             )
             self._ions[i] = _Carried(nodes, *matrices)
         self.solutes = set(self._ions)
+        volumes = e.assembler.volumes
+        self._per_volume = {i: pointer(1 / volumes[ion.nodes]) for i, ion in self._ions.items()}
         stated = [s.inside_mM or 1e-3 * s.outside_mM or 1e-3 for s in plan.network.solutes]
         self._scarce_mM = SCARCE * np.array(stated)
         self._old: dict[int, np.ndarray] = {}
@@ -159,23 +161,26 @@ class CurrentPores(Source):
         self._stiff = bool(e.partition.max(float(stiff))[0])
         return self._stiff
 
-    def _outflow(self, i: int, out: np.ndarray | None = None, factor: float = 0.0) -> np.ndarray:
+    def _given(self, i: int) -> tuple[Any, ...]:
+        """The kernels' first arguments."""
+        e, nodes = self.electrolyte, self._ions[i].nodes
+        old = self._old[i] if self._old else e.state[i][nodes]
+        arrays = map(pointer, (nodes, self._open[i], e.potential, e.state[i], old))
+        return len(nodes), *arrays, PLENTY_MM, self._scarce_mM[i]
+
+    def _outflow(self, i: int) -> np.ndarray:
         """What the laws ask for at each node, and in a second row the share of that which flows.
 
         An ion that could run out leaves in proportion to itself, at the rate that the law gives
         for the step's start (Patankar's trick). That is linear, and keeps it positive.
         """
-        e, nodes = self.electrolyte, self._ions[i].nodes
-        found = np.empty((2, len(nodes)))
-        given = map(pointer, (nodes, self._open[i], e.potential, e.state[i], self._old.get(i)))
-        limits, loss = (PLENTY_MM, self._scarce_mM[i]), map(pointer, (e.assembler.volumes, out))
-        e.partition.lib.carried_outflow(
-            len(nodes), *given, *limits, *map(pointer, found), factor, *loss
-        )
+        found = np.empty((2, len(self._ions[i].nodes)))
+        self.electrolyte.partition.lib.carried_outflow(*self._given(i), *map(pointer, found))
         return found
 
     def add_gain(self, i: int, out: np.ndarray, factor: float) -> None:
-        self._outflow(i, out, factor)
+        lib = self.electrolyte.partition.lib
+        lib.subtract_carried(*self._given(i), factor, self._per_volume[i], pointer(out))
 
     def losses_by_potential(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         for i, ion in self._ions.items():

@@ -95,10 +95,11 @@ class Probes:
 
     def read(self, rates: Rates) -> Readings:
         e, plan, layout = self._electrolyte, self._plan, self._layout
-        fields, size = e.state.shape
-        sums = np.zeros((self._footprints, fields + -fields % 8))
-        e.partition.lib.add_means(*self._by_node, fields, size, pointer(e.state), pointer(sums))
-        means = e.partition.sum(sums)[:, :fields] * self._units
+        means = np.empty((self._footprints, len(e.state)))
+        fields = *e.state.shape, pointer(e.state)
+        e.partition.lib.read_means(*self._by_node, *fields, len(means), pointer(means))
+        e.partition.sum(means)
+        means *= self._units
         first, last = len(layout.parts), len(means) - len(self._linked)
         parts, points, outside_uM = means[:first], means[first:last], self._outside_uM
         if self._linked:
