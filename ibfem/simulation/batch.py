@@ -1,7 +1,6 @@
 """The paths of many channels through a step, as arrays. The kernels of gating.c find them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -29,7 +28,7 @@ class Spans(NamedTuple):
     until: Array
     """As a share of the step. A channel's last span has 1."""
     own_uM: Array | None = None
-    """[span, species]: what its own pore adds while fully open."""
+    """[span, each of `sensed.local_uM`]: what its own pore adds while fully open."""
 
 
 class Paths:
@@ -114,14 +113,12 @@ class Batch:
         """[transition, kind and span]."""
         sensed = spans.sensed
         if spans.own_uM is not None:
-            own_uM = free[:, None] * spans.own_uM if self._blocked else spans.own_uM
-            raised = np.vstack([sensed.inside_uM + level * own_uM for level in self._levels])
-            sensed = replace(
-                sensed,
-                voltage_mV=np.concatenate([sensed.voltage_mV] * len(self._levels)),
-                inside_uM=np.maximum(raised, 0.0, out=raised),
-                outside_uM=np.concatenate([sensed.outside_uM] * len(self._levels)),
-            )
+            openness = self._levels[:, None] * free
+            raised = {
+                n: np.maximum(uM + openness * own_uM, 0.0).ravel()
+                for (n, uM), own_uM in zip(sensed.local_uM.items(), spans.own_uM.T, strict=True)
+            }
+            sensed = sensed.rows(np.arange(openness.size) % len(free), raised)
         self._edges = None
         rates = sensed.answers(self._checked, self._raw, 0, LARGEST_PER_MS / 1e6)
         if self._located is not self._edges:

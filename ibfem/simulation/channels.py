@@ -36,7 +36,7 @@ def _differ(levels: Any, others: Any) -> np.ndarray:
 class LiveChannels:
     def __init__(self, plan: Plan, comm: Any) -> None:
         self._plan, self._comm = plan, comm
-        self._names = [solute.name for solute in plan.network.solutes]
+        self._names = tuple(solute.name for solute in plan.network.solutes)
         self._log = EventLog(plan)
         self._restored = False
         self._last_levels = [0.0] * len(plan.channels)
@@ -89,7 +89,7 @@ class LiveChannels:
     ) -> None:
         arrays = voltage_mV, readings.inside_uM, readings.outside_uM
         self._sharpened, kelvin = readings.sharpened, self._plan.scenario.domain.temperature
-        self._sensed = Sensed(*arrays, self._names, kelvin, ligand_uM)
+        self._sensed = Sensed(*arrays, self._names, kelvin, ligand_uM, np.arange(len(voltage_mV)))
 
     def _from_all(self, mine: list[Any]) -> list[Any]:
         if self._comm.size == 1:

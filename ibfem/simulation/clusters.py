@@ -38,7 +38,7 @@ class Clusters:
         self._names, count = plan.network.species, len(plan.channels)
         self._pairs: dict[int, np.ndarray] = {}
         self._links = self._link(plan, sharpened) if sharpened else np.zeros((3, 0), int)
-        """Rows of pores, readers and species. A link's place is that of its gain."""
+        """Rows of pores, readers and places in `_pairs`. A link's place is that of its gain."""
         pores, readers, _ = self._links
         self._labels = components(count, pores, readers) if len(pores) else np.arange(count)
         members, loads = np.bincount(self._labels), np.zeros(size, int)
@@ -58,7 +58,9 @@ class Clusters:
             follows = np.array([self._names[i] in followed[c.group.name] for c in plan.channels])
             if len(chosen := np.flatnonzero(follows[near.reader])):
                 self._pairs[i] = chosen
-                links.append(np.array([near.pore[chosen], near.reader[chosen], 0 * chosen + i]))
+                links.append(
+                    np.array([near.pore[chosen], near.reader[chosen], 0 * chosen + len(links) - 1])
+                )
         return np.hstack(links)
 
     def gather(self, gating: Gating) -> None:
@@ -85,7 +87,8 @@ class Clusters:
     def _cluster(self, readers: list[int]) -> Cluster:
         places = np.flatnonzero(np.isin(self._links[1], readers))
         found = zip(*self._links[:, places].tolist(), places.tolist(), strict=True)
-        links = [Link(pore, reader, self._names[i], place) for pore, reader, i, place in found]
+        names = [self._names[i] for i in self._pairs]
+        links = [Link(pore, reader, names[n], place) for pore, reader, n, place in found]
         return Cluster(self._gating.channels, links)
 
     def propose(
@@ -101,11 +104,11 @@ class Clusters:
         if not (sharpened and self._pairs):
             return
         gating, due = self._gating, self._with(changed)
-        gains, inside_uM = [], sensed.inside_uM.copy()
+        gains, shut_uM = [], {}
         for i, chosen in self._pairs.items():
-            inside_uM[:, i], each = sharpened.prompt_uM(i, voltage_mV)
+            shut_uM[i], each = sharpened.prompt_uM(i, voltage_mV)
             gains.append((each * passing[sharpened.near[i].pore])[chosen])
-        gains_uM, shut = np.concatenate(gains), replace(sensed, inside_uM=inside_uM)
+        gains_uM, shut = np.concatenate(gains), replace(sensed, local_uM=shut_uM)
         left = self._follow(due, shut, gains_uM) if self._batched else []
         clusters = [each for each in self._clusters.values() if due[each.readers[0]]]
         clusters += [self._cluster(left)] if left else []
@@ -125,7 +128,9 @@ class Clusters:
     def _follow(self, due: np.ndarray, shut: Sensed, gains_uM: np.ndarray) -> list[int]:
         """The batches. Returns who is left to go alone. An unsettled cluster is no longer `due`."""
         gating, gains_uM = self._gating, gains_uM[self._by_reader]
-        links = ffi.new("Links *", [len(shut.names), *self._linked, pointer(gains_uM)])
+        shut_uM = np.column_stack(list(shut.local_uM.values()))
+        now = map(pointer, (gains_uM, shut_uM))
+        links = ffi.new("Links *", [len(self._pairs), *self._linked, *now])
         given_up = self._settle(due, shut, links)
         due &= ~given_up
         left: list[int] = np.flatnonzero(given_up & self.reads).tolist()
@@ -160,10 +165,7 @@ class Clusters:
         given = paths.c, links, len(ks), pointer(ks), pointer(first)
         paths.lib.count_spans(*given)
         whose, until = np.empty(first[-1], int), np.empty(first[-1])
-        inside_uM, own_uM = np.zeros((2, first[-1], len(shut.names)))
-        paths.lib.fill_spans(
-            *given, *map(pointer, (shut.inside_uM, whose, until, inside_uM, own_uM))
-        )
-        sides = {"inside_uM": inside_uM, "outside_uM": shut.outside_uM.take(whose, 0)}
-        sensed = replace(shut, voltage_mV=shut.voltage_mV[whose], **sides)
+        inside_uM, own_uM = np.zeros((2, first[-1], len(self._pairs)))
+        paths.lib.fill_spans(*given, *map(pointer, (whose, until, inside_uM, own_uM)))
+        sensed = shut.rows(whose, dict(zip(self._pairs, inside_uM.T, strict=True)))
         return Spans(sensed, first, until, own_uM if self._own[ks].any() else None)

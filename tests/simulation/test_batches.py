@@ -32,7 +32,7 @@ def test_the_kernel_draws_the_same_points_for_any_name_step_and_rate(index):
     """Keys of every length, and rates from no jump in a step to more than can be followed."""
     lengths, step = range(LONGEST_KEY - 4), ibfem.Step(0.0, 1.0, index)
     mV, none = np.geomspace(0.1, 150, len(lengths)), np.zeros((len(lengths), 0))
-    sensed, ks = Sensed(mV, none, none, [], 310.0, {}), np.arange(len(lengths))
+    sensed = Sensed(mV, none, none, (), 310.0, {}, ks := np.arange(len(lengths)))
     alone = [Channel(Ring(), "é" + "x" * n, 7, sensed[n]) for n in lengths]
     paths = Paths(len(alone), library(3))
     paths.state[:] = [channel.number for channel in alone]

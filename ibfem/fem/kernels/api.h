@@ -179,6 +179,7 @@ typedef struct {
     const long *start; /* of each reader's links */
     const long *pore, *solute;
     const double *gain;
+    const double *shut; /* [channel, solute], while all pores are */
 } Links;
 
 int follow_paths(Paths *p, const Chain *chain, long count, const long *channel, const char *keys,
@@ -188,8 +189,7 @@ int follow_paths(Paths *p, const Chain *chain, long count, const long *channel, 
 void count_spans(const Paths *p, const Links *links, long count, const long *reader,
                  long *first_span);
 void fill_spans(const Paths *p, const Links *links, long count, const long *reader,
-                const long *first_span, const double *shut, long *whose, double *until,
-                double *inside, double *own);
+                const long *first_span, long *whose, double *until, double *inside, double *own);
 
 /* pores.c */
 void add_columns(long columns, const int *start, const int *row, const double *value,

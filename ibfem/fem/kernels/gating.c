@@ -283,18 +283,17 @@ static void insert(Change *sorted, long count, Change change)
     sorted[count] = change;
 }
 
-/* `shut` is [channel, solute] while all pores are. `inside` is [span, solute] while the reader's
- * own is, and `own`, which starts at 0, what that adds while fully open. */
+/* `inside` is [span, solute] while the reader's own pore is shut, and `own`, which starts at 0,
+ * what that adds while fully open. */
 void fill_spans(const Paths *p, const Links *links, long count, const long *reader,
-                const long *first_span, const double *shut, long *whose, double *until,
-                double *inside, double *own)
+                const long *first_span, long *whose, double *until, double *inside, double *own)
 {
     const long solutes = links->solutes;
     Change *changes = malloc(first_span[count] * sizeof *changes);
     double sensed[solutes];
     for (long c = 0; c < count; c++) {
         long k = reader[c], found = 0;
-        memcpy(sensed, shut + k * solutes, sizeof sensed);
+        memcpy(sensed, links->shut + k * solutes, sizeof sensed);
         for (long link = links->start[k]; link < links->start[k + 1]; link++) {
             long i = links->solute[link];
             double gain = links->gain[link];

@@ -1,9 +1,10 @@
 """The conditions of many channels, and a model's answers for all of them at once."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -11,32 +12,79 @@ from ibfem.mechanisms.conditions import Conditions
 from ibfem.mechanisms.gating.master import Array
 
 
+class _Columns(Mapping[str, Any]):
+    """Concentrations by species. Few are looked up, so each is fetched only then, as a copy."""
+
+    def __init__(self, places: Mapping[str, Any], column: Callable[[int], Array]) -> None:
+        self._places, self._column = places, column
+
+    def __getitem__(self, name: str) -> Array:
+        return self._column(self._places[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return default if (n := self._places.get(name)) is None else self._column(n)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+@cache
+def _places(names: tuple[str, ...]) -> Mapping[str, Any]:
+    """Each name's column, found by any spelling that `Conditions` takes."""
+    return Conditions(0.0, inside_uM={name: n for n, name in enumerate(names)}).inside_uM
+
+
 @dataclass(frozen=True)
 class Sensed:
-    """The arrays have a row for each channel, and a column for each of `names`."""
+    """A row of conditions for each entry of `voltage_mV`."""
 
     voltage_mV: Array
     inside_uM: Array
     outside_uM: Array
-    names: Sequence[str]
+    """These two are [channel, each of `names`]."""
+    names: tuple[str, ...]
     temperature_K: float
     ligand_uM: Mapping[str, float]
+    whose: np.ndarray
+    """Each row's channel."""
+    local_uM: Mapping[int, Array] = field(default_factory=dict)
+    """For each row, in place of these columns of `inside_uM`."""
 
     def __len__(self) -> int:
         return len(self.voltage_mV)
 
-    def __getitem__(self, k: int) -> Conditions:
-        amounts = self.inside_uM[k].tolist(), self.outside_uM[k].tolist()
-        return self._conditions(float(self.voltage_mV[k]), *amounts)
+    def __getitem__(self, row: int) -> Conditions:
+        k = self.whose[row]
+        inside, outside = self.inside_uM[k].tolist(), self.outside_uM[k].tolist()
+        for n, uM in self.local_uM.items():
+            inside[n] = float(uM[row])
+        inside_uM, outside_uM = (
+            dict(zip(self.names, side, strict=True)) for side in (inside, outside)
+        )
+        return Conditions(
+            float(self.voltage_mV[row]), self.temperature_K, inside_uM, outside_uM, self.ligand_uM
+        )
 
-    def _conditions(self, voltage_mV: Any, inside: Any, outside: Any) -> Conditions:
-        inside, outside = (dict(zip(self.names, side, strict=True)) for side in (inside, outside))
+    def rows(self, chosen: np.ndarray, local_uM: Mapping[int, Array] | None = None) -> "Sensed":
+        if local_uM is None:
+            local_uM = {n: uM[chosen] for n, uM in self.local_uM.items()}
+        same = self.inside_uM, self.outside_uM, self.names, self.temperature_K, self.ligand_uM
+        return Sensed(self.voltage_mV[chosen], *same, self.whose[chosen], local_uM)
+
+    def _as_arrays(self) -> Conditions:
+        local, whose, places = self.local_uM, self.whose, _places(self.names)
+        inside = _Columns(
+            places, lambda n: local[n].copy() if n in local else self.inside_uM[whose, n]
+        )
+        outside = _Columns(places, lambda n: self.outside_uM[whose, n])
+        voltage_mV: Any = self.voltage_mV.copy()
         return Conditions(voltage_mV, self.temperature_K, inside, outside, self.ligand_uM)
-
-    def rows(self, chosen: np.ndarray) -> Self:
-        arrays = (a.take(chosen, 0) for a in (self.voltage_mV, self.inside_uM, self.outside_uM))
-        voltage_mV, inside_uM, outside_uM = arrays
-        return replace(self, voltage_mV=voltage_mV, inside_uM=inside_uM, outside_uM=outside_uM)
 
     def answers(
         self,
@@ -53,8 +101,7 @@ class Sensed:
         if len(self) > 1:
             found = np.empty((len(last), len(self)))
             with suppress(Exception), np.errstate(all="ignore"):
-                copies = (a.T.copy() for a in (self.voltage_mV, self.inside_uM, self.outside_uM))
-                for row, answer in zip(found, raw(self._conditions(*copies)), strict=True):
+                for row, answer in zip(found, raw(self._as_arrays()), strict=True):
                     row[:] = answer
                 sound = not found.size or (least <= found.min() and found.max() <= most)
                 if sound and (abs(found[:, -1] - last) <= 1e-9 * np.abs(last)).all():
