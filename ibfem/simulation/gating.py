@@ -18,7 +18,7 @@ from ibfem.scenario.plan import Plan
 from ibfem.simulation.batch import LONGEST_KEY, Batch, Paths, Spans
 from ibfem.simulation.events import EventLog, Visits
 
-FEWEST_TOGETHER = 16
+FEWEST_TOGETHER = 5
 """Fewer are quicker alone."""
 
 

@@ -144,12 +144,13 @@ def test_several_buffers_away_from_equilibrium_give_a_term_for_each_eigenvalue(s
 
     jacobian = np.transpose([gain(c + 1e-20j * e).imag * 1e20 for e in np.eye(len(c))])
     diffusion = np.array([solute.diffusion_um2_per_ms or 1e-9 for solute in network.solutes])
-    r, sigma = np.array([0.005, 0.015, 0.06]), np.array([0.02])
-    buffering = Buffering(library(3), network, ca)
-    where = Distances(3, sigma, np.zeros(1), np.zeros(3, int), r)
+    # The kernel takes eight sources at once, and any others singly.
+    r, sigma, source = np.array([0.005, 0.015, 0.06] * 2), np.linspace(0.01, 0.03, 9), [3, 8]
+    buffering, many = Buffering(library(3), network, ca), np.outer([0.1, 2, 3, 1, 4, 5, 6, 7, 1], c)
+    where = Distances(3, sigma, np.zeros(9), np.repeat(source, 3), r)
     for free, loss in (
-        (buffering.steady(c[None], sigma), 1e-6 * np.diag(diffusion)),
-        (buffering.after(0.025, c[None], sigma), np.eye(len(c)) / 0.025),
+        (buffering.steady(many, sigma), 1e-6 * np.diag(diffusion)),
+        (buffering.after(0.025, many, sigma), np.eye(len(c)) / 0.025),
     ):
         squares, modes = np.linalg.eig((loss - jacobian) / diffusion[:, None])
         k = modes @ np.diag(np.sqrt(squares + 0j)) @ np.linalg.inv(modes)

@@ -46,6 +46,20 @@ def test_the_kernel_draws_the_same_points_for_any_name_step_and_rate(index):
         assert (paths.level[k], paths.end[k]) == (pytest.approx(level, abs=1e-12), end)
 
 
+def test_a_model_is_asked_once_however_it_looks_concentrations_up():
+    def answer(at):
+        calcium = at.inside_uM["ca"]
+        calcium *= 2
+        usual = at.inside_uM.get("IP3", 0.5) + ("K" in at.inside_uM) + at.outside_uM.get("K")
+        return [calcium + at.inside_uM["Ca"] + at.inside_uM["K"] + usual]
+
+    uM, asked = np.arange(6.0).reshape(3, 2), []
+    sensed = Sensed(np.zeros(3), uM, 10 * uM, ("Ca", "K"), 310.0, {}, np.arange(3))
+    sensed = sensed.rows(np.array([2, 0, 0]), {0: np.array([100.0, 200.0, 300.0])})
+    found = sensed.answers(lambda at: asked.append(at) or answer(at), answer)
+    assert (found.ravel().tolist(), len(asked)) == ([356.5, 612.5, 912.5], 1)
+
+
 class Awkward(ibfem.MarkovChannel):
     """It takes no arrays, senses its own pore, has a block and a law, and is at times too fast."""
 
@@ -54,7 +68,8 @@ class Awkward(ibfem.MarkovChannel):
 
     def rates_per_ms(self, at):
         opening = 20 * exp(at.voltage_mV / 40)
-        return {("C", "O"): (opening, 5 + at.inside_uM["Ca"]), ("O", "F"): (0.2, 9000.0)}
+        closing = 5 + at.inside_uM["Ca"] + at.inside_uM["Na"] / 1e4
+        return {("C", "O"): (opening, closing), ("O", "F"): (0.2, 9000.0)}
 
     def unblocked(self, at):
         return 1 / (1 + at.inside_uM["Ca"] / 50)
@@ -70,6 +85,7 @@ def test_the_same_seed_gives_the_same_events_and_resumes(run, monkeypatch, pore)
         {"model": pore, "name": "pore", "count": 16},
         {"model": "bk_cox", "beside": "pore"},
         {"model": "nmda", "count": 16},
+        {"model": "leak", "species": "K", "conductance": "1 pS", "count": 8},
     ]
     stimuli = [clamp(10), {"protocol": "glutamate", "concentration": "10 mM"}]
     scenario = thin({"channels": channels, "stimuli": stimuli, "time.initial": "0 mV"})

@@ -64,14 +64,14 @@ class Sensed:
         inside, outside = self.inside_uM[k].tolist(), self.outside_uM[k].tolist()
         for n, uM in self.local_uM.items():
             inside[n] = float(uM[row])
-        inside_uM, outside_uM = (
-            dict(zip(self.names, side, strict=True)) for side in (inside, outside)
-        )
-        return Conditions(
-            float(self.voltage_mV[row]), self.temperature_K, inside_uM, outside_uM, self.ligand_uM
-        )
+        sides = [dict(zip(self.names, side, strict=True)) for side in (inside, outside)]
+        return self._conditions(float(self.voltage_mV[row]), *sides)
+
+    def _conditions(self, voltage_mV: Any, inside_uM: Any, outside_uM: Any) -> Conditions:
+        return Conditions(voltage_mV, self.temperature_K, inside_uM, outside_uM, self.ligand_uM)
 
     def rows(self, chosen: np.ndarray, local_uM: Mapping[int, Array] | None = None) -> "Sensed":
+        """These, with their own `local_uM` unless others are given."""
         if local_uM is None:
             local_uM = {n: uM[chosen] for n, uM in self.local_uM.items()}
         same = self.inside_uM, self.outside_uM, self.names, self.temperature_K, self.ligand_uM
@@ -83,8 +83,7 @@ class Sensed:
             places, lambda n: local[n].copy() if n in local else self.inside_uM[whose, n]
         )
         outside = _Columns(places, lambda n: self.outside_uM[whose, n])
-        voltage_mV: Any = self.voltage_mV.copy()
-        return Conditions(voltage_mV, self.temperature_K, inside, outside, self.ligand_uM)
+        return self._conditions(self.voltage_mV.copy(), inside, outside)
 
     def answers(
         self,
