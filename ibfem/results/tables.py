@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from zlib import crc32
@@ -26,6 +26,10 @@ def text_cells(names: Iterable[str]) -> str:
     line = io.StringIO()
     csv.writer(line).writerow("'" + name if name.startswith(_GUARDED) else name for name in names)
     return line.getvalue().removesuffix("\r\n")
+
+
+def row_text(values: Sequence[float]) -> bytes:
+    return (",".join([NUMBER] * len(values)) % tuple(values) + "\n").encode()
 
 
 def _whole_rows(data: bytes) -> bytes:
@@ -77,8 +81,8 @@ class Appender:
             os.truncate(path, extent.size)
             self._file = path.open("ab", buffering=0)
 
-    def append(self, line: str) -> None:
-        data = rest = line.encode()
+    def append(self, data: bytes) -> None:
+        rest = data
         try:
             while rest:
                 rest = rest[self._file.write(rest) :]

@@ -60,7 +60,6 @@ class RunWriter:
         tables.check_extent(traces, written.traces)
         tables.check_extent(events, written.events)
         stored = tables.column_names(traces)
-        self._row = ",".join([tables.NUMBER] * len(stored)) + "\n"
         self._kept = _places(folder, stored, columns or stored)
         self._frames = frames.list_frames(folder, written.frames)
 
@@ -121,15 +120,16 @@ class RunWriter:
         return writer, checkpoint
 
     @_output
-    def row(self, values: Sequence[float]) -> None:
-        self._traces.append(self._row % tuple(self._kept(values)))
+    def row(
+        self, values: Sequence[float], text: Callable[[Sequence[float]], bytes] = tables.row_text
+    ) -> None:
+        """`text` may be a quicker way to the same bytes."""
+        self._traces.append(text(self._kept(values)))
 
     @_output
-    def event(
-        self, time_ms: float, channel: str, from_state: str, to_state: str, level: float
-    ) -> None:
-        text = tables.text_cells([channel, from_state, to_state])
-        self._events.append(f"{tables.NUMBER % time_ms},{text},{tables.NUMBER % level}\n")
+    def events(self, rows: bytes) -> None:
+        """Whole rows of `EVENT_COLUMNS`, with the names as `text_cells`."""
+        self._events.append(rows)
 
     @_output
     def frame(self, time_ms: float, fields: Mapping[str, Piecewise]) -> None:

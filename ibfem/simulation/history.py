@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ibfem.results.tables import EVENT_COLUMNS
+from ibfem.simulation.events import Events
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +18,7 @@ class Link(NamedTuple):
     before: "Link | None"
     number: int
     row: np.ndarray
-    events: list[tuple[Any, ...]]
+    events: list[Events]
 
 
 class History:
@@ -26,12 +27,12 @@ class History:
     def __init__(self, recorder: Any) -> None:
         self._recorder = recorder
         self.last: Link | None = None
-        self._events: list[tuple[Any, ...]] = []
+        self._events: list[Events] = []
 
-    def events(self, time_ms: float, events: Sequence[tuple[str, str, str, float]]) -> None:
-        self._events += [(time_ms, *event) for event in events]
+    def events(self, events: Events) -> None:
+        self._events.append(events)
         if self._recorder:
-            self._recorder.events(time_ms, events)
+            self._recorder.events(events)
 
     def row(self, values: Sequence[float]) -> None:
         number = self.last.number + 1 if self.last else 0
@@ -56,5 +57,5 @@ class History:
     def event_table(self) -> "pd.DataFrame":
         import pandas as pd
 
-        events = [event for link in self.links() for event in link.events]
+        events = [event for link in self.links() for each in link.events for event in each]
         return pd.DataFrame(events, columns=list(EVENT_COLUMNS))

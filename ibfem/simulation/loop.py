@@ -95,8 +95,8 @@ class TimeLoop:
         self.steps_done, self.time_ms = step.index + 1, step.end_ms
         if step.index == 0:
             recorder.row([0.0, *before.traces, *levels])
-        for event in events:
-            recorder.events(event[0], [event[1:]])
+        if events:
+            recorder.events(events)
         recorder.row([step.end_ms, *self.readings.traces, *levels])
         self.seconds_stepping += time.perf_counter() - began
 

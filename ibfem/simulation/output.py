@@ -32,7 +32,7 @@ class Output:
         self._plan, self._comm, self.folder, self._overwrite = plan, comm, folder, overwrite
         self._record = recorder.statement(plan.scenario)
         self._resume = on_root(comm, lambda: self._check_folder(resume))
-        self.recorder = recorder.Recorder(comm)
+        self.recorder = recorder.Recorder(comm, plan.grid.dimension)
         output, time_table = plan.scenario.output, plan.scenario.time
         frames = _FRAMES[plan.grid.dimension]
         self._frame_steps, self._checkpoint_steps = (
@@ -162,8 +162,8 @@ class Output:
         written = self._headers if links else written
         self.recorder.rewind(written and written._replace(frames=len(self._framed)), keep)
         for link in links:
-            for time_ms, *event in link.events:
-                self.recorder.events(time_ms, [tuple(event)])
+            for events in link.events:
+                self.recorder.events(events)
             self.recorder.row(link.row.tolist())
 
     def finish(self, doubts: list[str]) -> None:

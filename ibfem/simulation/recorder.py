@@ -17,6 +17,7 @@ from ibfem.scenario.overrides import differences
 from ibfem.scenario.plan import Plan
 from ibfem.scenario.scenario import Scenario, resolved
 from ibfem.simulation.cytoplasm import cytoplasm
+from ibfem.simulation.events import Events
 from ibfem.support import reads
 from ibfem.support.parallel import on_root
 from ibfem.support.settings import files_read
@@ -136,8 +137,10 @@ def geometry(plan: Plan, depth_um: np.ndarray | None) -> Geometry:
 
 
 class Recorder:
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
+    def __init__(self, comm: Any, dimension: int) -> None:
+        from ibfem.simulation.printing import Printer  # it loads PETSc
+
+        self._comm, self._printer = comm, Printer(dimension)
         self._writer: RunWriter | None = None
 
     def create(self, *arguments: Any) -> None:
@@ -155,12 +158,11 @@ class Recorder:
 
     def row(self, values: Sequence[float]) -> None:
         if self._writer:
-            self._writer.row(values)
+            self._writer.row(values, self._printer.row)
 
-    def events(self, time_ms: float, events: Sequence[tuple[str, str, str, float]]) -> None:
+    def events(self, events: Events) -> None:
         if self._writer:
-            for event in events:
-                self._writer.event(time_ms, *event)
+            self._writer.events(self._printer.events(events))
 
     def frame(self, time_ms: float, fields: Mapping[str, Distributed]) -> None:
         stream(self._comm, fields, lambda own: self._writer and self._writer.frame(time_ms, own))

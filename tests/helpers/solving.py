@@ -59,7 +59,7 @@ class Discard:
     def row(self, values):
         pass
 
-    def events(self, time_ms, events):
+    def events(self, events):
         pass
 
 

@@ -11,6 +11,7 @@ from helpers.synthetic_runs import ball
 
 from ibfem.errors import InputError, StorageError
 from ibfem.results import Checkpoint, RunWriter, holds_run, load_run, stored_record
+from ibfem.results.tables import text_cells
 
 COLUMNS = ["time_ms", "v_bulk_mV"]
 ODD_NAMES = ["NA", "a,b", 'say "x"', "=1+1", "'q", "<b>&/:%", "two\nlines", "1e3", " Ca²⁺ ", "-"]
@@ -36,7 +37,7 @@ def simulate(folder, steps=12, overwrite=False, resume=False):
     with writer:
         for step in range(saved.step + 1 if saved else 0, steps + 1):
             writer.row([step, np.sin(step)])
-            writer.event(step, "ca", "C", "O", 1)
+            writer.events(b"%d,ca,C,O,1\n" % step)
             if step % 3 == 0:
                 writer.frame(step, {"potential_mV": ramp(nodes(geometry), step)})
             if step % 5 == 4:
@@ -98,13 +99,12 @@ def test_meshio_and_pyvista_open_the_fields(tmp_path, dimension):
 
 def test_names_stay_text(tmp_path):
     geometry = ball(names=ODD_NAMES)
+    events = "".join(f"0,{text_cells([name] * 3)},0.5\n" for name in ODD_NAMES).encode()
     with RunWriter.create(tmp_path, {}, geometry, ["time_ms", *ODD_NAMES]) as writer:
-        for name in ODD_NAMES:
-            writer.event(0, name, name, name, 0.5)
+        writer.events(events)
     with RunWriter.resume(tmp_path, {})[0] as writer:
         writer.row(range(len(ODD_NAMES) + 1))
-        for name in ODD_NAMES:
-            writer.event(0, name, name, name, 0.5)
+        writer.events(events)
     with (tmp_path / "events.csv").open("a") as file:
         file.write('1,"half of two\n')
     run = load_run(tmp_path)

@@ -209,3 +209,8 @@ void decays(long sources, long size, long mobile, const double *loss, const doub
 void read_profiles(long pairs, const int *source, const int *below, const double *onward,
                    const double *wanted, long width, const double *factors, const double *table,
                    double *out);
+
+/* printing.c */
+long print_row(long count, const double *values, char *out);
+long print_events(long count, const double *time, const long *named, const double *level,
+                  const char *cells, const long *start, char *out);

@@ -59,10 +59,10 @@ def activity(case: Case) -> Row:
     with ExitStack() as cleanup:
         TimeLoop(plan, MPI.COMM_SELF, cleanup).run(history, lambda: None)
     models: dict[str, Any] = {channel.name: channel.group.model for channel in plan.channels}
-    events = [event for link in history.links() for event in link.events]
+    events = history.event_table()
     openings = sum(
         state in models[name].conducting and before not in models[name].conducting
-        for _, name, before, state, _ in events
+        for _, name, before, state, _ in events.itertuples(index=False)
     )
     return {
         "transitions_per_step": len(events) / plan.steps,

@@ -32,7 +32,7 @@ class Discard:
     def row(self, values: Sequence[float]) -> None:
         pass
 
-    def events(self, time_ms: float, events: Sequence[Any]) -> None:
+    def events(self, events: Any) -> None:
         pass
 
 
