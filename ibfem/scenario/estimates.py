@@ -103,7 +103,7 @@ THIN_CUTTING_BYTES = 800
 def thin_memory_bytes(nodes: float, network: Network, solver: Solver) -> int:
     """At the peak, on one rank; fitted to the runs in docs/performance.md."""
     mobile = sum(s.diffusion_um2_per_ms > 0 for s in network.solutes)
-    per_node = THIN_WHOLE_BYTES + 480 + 120 * len(network.solutes) + 30 * mobile
+    per_node = THIN_WHOLE_BYTES + 555 + 120 * len(network.solutes) + 30 * mobile
     per_node += 45 * len(network.reactions)
     if solver.preset == "direct":
         per_node += (mobile + 2) * 130 * nodes ** (1 / 3)

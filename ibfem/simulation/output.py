@@ -171,8 +171,10 @@ class Output:
         if self._checkpoint_steps:
             self.checkpoint()
         self._frame()
-        told = [f"changed by hand at {c['time_ms']:g} ms: {c['change']}" for c in self._changes]
-        told[5:] = [f"and {len(told) - 5} more changes by hand"] * (len(told) > 5)
+        told = [
+            f"beyond the scenario, at {c['time_ms']:g} ms: {c['change']}" for c in self._changes
+        ]
+        told[5:] = [f"and {len(told) - 5} more changes beyond the scenario"] * (len(told) > 5)
         self.recorder.update(
             status="finished" if self._loop.steps_done >= self._plan.steps else "stopped",
             warnings=[*self._warnings, *doubts, *told],
