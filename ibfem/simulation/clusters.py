@@ -58,9 +58,8 @@ class Clusters:
             follows = np.array([self._names[i] in followed[c.group.name] for c in plan.channels])
             if len(chosen := np.flatnonzero(follows[near.reader])):
                 self._pairs[i] = chosen
-                links.append(
-                    np.array([near.pore[chosen], near.reader[chosen], 0 * chosen + len(links) - 1])
-                )
+                place = np.full(len(chosen), len(self._pairs) - 1)
+                links.append(np.array([near.pore[chosen], near.reader[chosen], place]))
         return np.hstack(links)
 
     def gather(self, gating: Gating) -> None:

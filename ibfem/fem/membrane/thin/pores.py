@@ -52,8 +52,9 @@ class Strengths:
 
     def at(self, levels: np.ndarray) -> np.ndarray:
         """The matrix times these levels."""
-        out = np.zeros(self.by_pore.shape[1])
-        self._lib.add_columns(len(levels), *self._columns, pointer(levels), pointer(out))
+        pores, places = self.by_pore.shape
+        levels, out = np.asarray(levels, float).reshape(pores), np.zeros(places)
+        self._lib.add_columns(pores, *self._columns, pointer(levels), pointer(out))
         return out
 
 
