@@ -226,3 +226,21 @@ def test_two_ranks_step_set_and_assemble_as_one_does(tmp_path):
     settings = {"time.step": "50 us", "solver.tolerance": 1e-5}
     tables = [resolved(each) for each in (thin(settings), barrier().with_settings(settings))]
     cli("-c", ON_RANKS, json.dumps(tables), ranks=2, module=False, cwd=tmp_path)
+
+
+def test_a_step_that_an_exception_ends_midway_can_be_taken_again(monkeypatch):
+    from ibfem.fem.solve.sweep import Sweep
+
+    leak = {"model": "leak", "species": "Na", "conductance": "10 pS", "count": 1}
+    with ibfem.Simulation(thin({"channels": [leak], "domain.dimension": 2})) as sim:
+        sim.step()
+        start = sim.save()
+        sim.advance("0.1 ms")
+        wanted = sim.traces["v_bulk_mV"]
+        sim.restore(start)
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(Sweep, "_screen", lambda *_: 1 / 0)
+            sim.step()
+        sim.advance("0.1 ms")
+        assert np.ptp(wanted) > 1
+        np.testing.assert_allclose(sim.traces["v_bulk_mV"], wanted, atol=0.01)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ibfem.errors import SolverError
 from ibfem.fem.solve.anderson import Anderson
 from ibfem.fem.solve.balance import Balance
 from ibfem.fem.solve.convergence import Convergence
@@ -55,7 +54,7 @@ class Stepper:
     def step(
         self, dt: float, electrodes: Sequence[Electrode] = (), third: np.ndarray | None = None
     ) -> None:
-        """Advance the electrolyte, or raise SolverError and leave it as it was.
+        """Advance the electrolyte, or raise and leave it as it was. A SolverError invites a retry.
 
         `third` has the concentrations to which the last step's slope leads in a third of this one.
         Solving only for the rest makes the formula BDF2, and `rates` are then those of the rest.
@@ -71,7 +70,7 @@ class Stepper:
         self.sweep.hold()
         try:
             self._converge(implicit, electrodes)
-        except SolverError:
+        except BaseException:
             self.predictor.reject(old)
             jacobians.drift_kT = np.inf
             for electrode, current in zip(electrodes, currents, strict=True):
