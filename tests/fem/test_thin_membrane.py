@@ -4,8 +4,10 @@ from math import log, pi
 
 import numpy as np
 import pytest
-from helpers.solving import KT_MV, assert_conserved, clamp, thin
+from helpers.solving import KT_MV, assert_conserved, clamp, simulation, thin
 from scipy.special import exprel
+
+from ibfem.scenario.stimuli import Stimulation
 
 pytestmark = pytest.mark.solver
 
@@ -182,3 +184,17 @@ def test_a_flat_face_that_leaves_only_slivers_keeps_its_capacitance(run):
     assert result.traces["v_bulk_mV"].iloc[-1] + 70 == pytest.approx(expected_mV, rel=0.01)
     assert result.geometry.cytoplasm.volume_um3.min() < 1e-4 * 0.05**3
     assert np.ptp(result.field("potential_mV", 0.25)) < 0.02 * expected_mV
+
+
+def test_flicker_keeps_the_jacobians_and_a_rise_in_conductance_does_not():
+    leaks = {"model": "leak", "species": "K", "conductance": "20 pS", "count": 128}
+    with simulation(thin({"channels": [leaks], "domain.dimension": 2})) as live:
+        fields, rng = live.fields, np.random.default_rng(0)
+        stepper, half = fields.stepper, np.arange(128.0) % 2
+        fields.take_inputs(half.tolist(), Stimulation())
+        stepper.linearise(0.025)
+        for _ in range(20):
+            fields.take_inputs(rng.permutation(half).tolist(), Stimulation())
+            assert not stepper.jacobians.is_stale(0.025)
+        fields.take_inputs([1.0] * 128, Stimulation())
+        assert stepper.jacobians.is_stale(0.025)

@@ -148,31 +148,16 @@ void span_affine(long spans, const long *span, double scale, double shift, doubl
             field[i] = field[i] * scale + shift;
 }
 
-/* A sparse matrix, by rows, times each field. Neighbouring nodes are taken eight at a time. */
+/* A sparse matrix, by rows, times each field. */
 void weighted_sums(long rows, const long *start, const long *node, const double *weight,
                    long fields, long size, const double *field, double *out)
 {
-    for (long row = 0; row < rows; row++, out += fields) {
-        double lanes[fields][8];
-        memset(lanes, 0, sizeof lanes);
-        for (long k = start[row]; k < start[row + 1];) {
-            bool adjacent = k + 8 <= start[row + 1];
-            for (long l = 7; adjacent && l; l--)
-                adjacent = node[k + l] == node[k] + l;
-            const double *at = field + node[k];
-            if (adjacent)
-                for (long f = 0; f < fields; f++)
-                    VECTORISE
-                    for (long l = 0; l < 8; l++)
-                        lanes[f][l] += weight[k + l] * at[f * size + l];
-            else
-                for (long f = 0; f < fields; f++)
-                    lanes[f][0] += weight[k] * at[f * size];
-            k += adjacent ? 8 : 1;
-        }
+    for (long row = 0; row < rows; row++)
         for (long f = 0; f < fields; f++) {
-            const double *s = lanes[f];
-            out[f] = s[0] + s[1] + (s[2] + s[3]) + (s[4] + s[5] + (s[6] + s[7]));
+            double sum = 0;
+            _Pragma("omp simd reduction(+:sum)")
+            for (long k = start[row]; k < start[row + 1]; k++)
+                sum += weight[k] * field[f * size + node[k]];
+            *out++ = sum;
         }
-    }
 }

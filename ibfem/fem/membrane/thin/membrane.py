@@ -68,7 +68,7 @@ class ThinMembrane(Membrane):
         self._conductances_pS = np.array(
             [laws.steepest_pS(plan, pore, across[channel.membrane]) for pore, channel in placed]
         )
-        groups = [id(plan.channels[k].group) for k in every.owners]
+        groups = [plan.channels[k].group.name for k in every.owners]
         self._groups = np.unique(groups, return_inverse=True)[1]
         wholes = zip(layout.compartments, layout.parts[: len(plan.bodies)], strict=False)
         smallest_pF = min(c.capacitance_uF_per_cm2 * part.area_um2 for c, part in wholes) / 100
