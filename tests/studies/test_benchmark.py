@@ -1,10 +1,12 @@
 """The benchmark's bookkeeping. No test here depends on how long anything takes."""
 
+from dataclasses import replace
+
 import pytest
 from helpers.solving import cli
 
 from ibfem.errors import IbfemError
-from ibfem.studies.benchmark import ranks, timing
+from ibfem.studies.benchmark import channels, ranks, timing
 from ibfem.studies.benchmark.timing import Case, compare
 
 SMALL = {"domain.cells": 48, "membrane.kernel_width": "93.75 nm", "time.end": "0.15 ms"}
@@ -56,3 +58,13 @@ def test_the_estimate_is_amdahls_law_where_ranks_cost_nothing():
     assert ranks.estimated_speed(100, 20, one, eight) == pytest.approx(1 / (0.2 + 0.8 / 8))
     for cost in {"ghost_percent": 100}, {"cycles": 20}, {"waits_per_step": 1000}:
         assert ranks.estimated_speed(100, 20, one, eight | cost) == pytest.approx(2.5)
+
+
+@pytest.mark.solver
+def test_the_channels_part_runs_and_counts_events(monkeypatch):
+    one = channels.COMPARISONS[0][0]
+    small = {"domain.cell_size": "100 nm", "time.end": "0.5 ms"}
+    monkeypatch.setattr(channels, "COMPARISONS", [[replace(one, settings=one.settings | small)]])
+    monkeypatch.setattr(timing, "_MOST_ROUNDS", 1)
+    (row,) = channels.thousand()
+    assert 0 <= row["openings_per_step"] < row["transitions_per_step"] < 10

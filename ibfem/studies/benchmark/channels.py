@@ -4,8 +4,12 @@ Each set is compared with one of its channels under the same stimuli, which keep
 throughout. All have their models' own conductances, and their traces and events are written.
 """
 
+import json
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -53,9 +57,19 @@ COMPARISONS = [
 ]
 
 
+def _in_file(case: Case, path: Path) -> Case:
+    """The same case with its lists of tables in a scenario file, as `compare` cannot set those."""
+    lines, settings = [f'base = "{case.scenario}"'], dict(case.settings)
+    for key in "stimuli", "channels":
+        for table in settings.pop(key):
+            lines += [f"[[{key}]]", *(f"{name} = {json.dumps(v)}" for name, v in table.items())]
+    path.write_text("\n".join(lines))
+    return replace(case, scenario=str(path), settings=settings)
+
+
 def activity(case: Case) -> Row:
     """From one more run, which has the same seed and so the same events."""
-    plan, history = Plan(Scenario(base=case.scenario).with_settings(case.settings)), History(None)
+    plan, history = Plan(Scenario.load(case.scenario).with_settings(case.settings)), History(None)
     with ExitStack() as cleanup:
         TimeLoop(plan, MPI.COMM_SELF, cleanup).run(history, lambda: None)
     models: dict[str, Any] = {channel.name: channel.group.model for channel in plan.channels}
@@ -71,6 +85,8 @@ def activity(case: Case) -> Row:
 
 
 def thousand() -> Iterator[Row]:
-    for cases in COMPARISONS:
-        for case, row in zip(cases, compare(*cases), strict=True):
-            yield row | activity(case)
+    for stated in COMPARISONS:
+        with tempfile.TemporaryDirectory() as folder:
+            cases = [_in_file(case, Path(folder, f"{n}.toml")) for n, case in enumerate(stated)]
+            for case, row in zip(cases, compare(*cases), strict=True):
+                yield row | activity(case)
