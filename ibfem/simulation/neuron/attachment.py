@@ -15,6 +15,8 @@ _CLOSE_MV, _CLOSE_SHARE, _ROUND_OFF_MV = 0.1, 0.005, 1e-4
 that the segment's voltage has covered."""
 _SURPRISE_MV = 1.0
 """An unforeseen current that could move the segment this far may come with a new admittance."""
+_SLOPE_MV = 1.0, 20.0
+"""The least and the most over which the admittance is measured."""
 _STIFF = 0.5
 """Of spines' admittance to their dendrite's. Solving once is stable up to 1.6."""
 
@@ -128,9 +130,14 @@ class Attachment:
         self._predicted_mV = self._from_mV + self._rise_mV
         self._predicted_pA = self._port.current_pA(self._predicted_mV)
         cell_nS = self._reach_pF() / self._step_ms
-        surprised = abs(self._predicted_pA - self._current_pA) > _SURPRISE_MV * cell_nS
+        unforeseen_pA = self._predicted_pA - self._current_pA
+        surprised = abs(unforeseen_pA) > _SURPRISE_MV * cell_nS
         if self._doubtful or surprised or neighbours_nS > _STIFF * cell_nS:
-            slope_nS = self._predicted_pA - self._port.current_pA(self._predicted_mV + 1.0)
+            # Over about the way that the segment will go, or the solver's error would be magnified.
+            way_mV = unforeseen_pA / (cell_nS + neighbours_nS)
+            way_mV = math.copysign(min(max(abs(way_mV), _SLOPE_MV[0]), _SLOPE_MV[1]), way_mV)
+            there_pA = self._port.current_pA(self._predicted_mV + way_mV)
+            slope_nS = (self._predicted_pA - there_pA) / way_mV
             self._admittance_nS = max(slope_nS, 1e-6 * cell_nS)
         if substeps > 1:  # the user may have their turn before this step ends
             self._port.cancel()
