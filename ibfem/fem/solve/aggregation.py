@@ -22,7 +22,7 @@ class Gmres:
     """One KSP, and the arrays to work in, for all operators.
 
     GMRES spends its last cycle on the preconditioned residual, only to see that it is small. Added
-    to the solution, that residual gains as much as an iteration does. So unless PETSc's options
+    to the solution, that residual gains much of what an iteration does. So unless PETSc's options
     have `tuned` the solver, it stops an iteration early where it can, and adds it.
     """
 
