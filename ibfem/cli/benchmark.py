@@ -20,7 +20,7 @@ def benchmark(
         Path | None, typer.Option(metavar="DIR", help="Compare with the ibfem checked out there.")
     ] = None,
 ) -> None:
-    """Time the solver, beside DEVSIM if that is installed. All parts take about an hour."""
+    """Time the solver, beside NEURON and DEVSIM if installed. All parts take over an hour."""
     stack.require_solver()
     from ibfem.studies.benchmark import (
         bandwidth,

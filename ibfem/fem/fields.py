@@ -116,6 +116,7 @@ class Fields:
         within = ~np.isin(self.membrane.labels, self.membrane.boundaries)
         self.audit = ConservationAudit(plan.network, self.electrolyte, within)
         self._remember()
+        self.options.log_steps_apart()
         return measured
 
     def _remember(self) -> None:

@@ -49,7 +49,8 @@ def test_two_ranks_count_the_rims_of_their_halves():
     row = ranks.counted(Case("halves", SMALL, ranks=2))
     assert (row["nodes"], row["most_nodes"]) == (48 * 48, 24 * 48)
     assert row["ghost_percent"] == pytest.approx(100 * (26 * 50 / (24 * 48) - 1))
-    assert row["waits_per_step"] > 6 * row["sweeps_per_step"]  # a sweep has six solves
+    # A sweep has six solves. Reaching rest takes many more, which must not count.
+    assert 6 < row["waits_per_step"] / row["sweeps_per_step"] < 6 * 40
 
 
 def test_the_estimate_is_amdahls_law_where_ranks_cost_nothing():

@@ -40,6 +40,8 @@ class Options:
     def __init__(self, stated: Mapping[str, object], comm: Any, cleanup: ExitStack) -> None:
         self._cleanup = cleanup.enter_context(ExitStack())
         stated = {name.lstrip("-"): value for name, value in stated.items()}
+        self._logs = stated.get("log_view", False) is not False
+        self._whole_run = cleanup
         if "log_view" in stated:  # PETSc itself looks for it only when the process starts
             cleanup.enter_context(_logging(stated.pop("log_view"), comm))
         self._cleanup.enter_context(held(stated))
@@ -48,6 +50,13 @@ class Options:
         self.given: dict[str, Any] = PETSc.Options().getAll() | stated
         self.tuned = not all(map(_REPORTING.search, self.given))
         """Whether any option may change what a solver returns."""
+
+    def log_steps_apart(self) -> None:
+        """In `log_view`, what follows is a stage of its own."""
+        if self._logs:
+            stage = PETSc.Log.Stage("Steps")
+            stage.push()
+            self._whole_run.callback(stage.pop)
 
     def set_aside(self) -> None:
         """PETSc has one database, which other simulations and the user's own solvers read too."""

@@ -1,6 +1,7 @@
-"""The share of memory's bandwidth that a sweep reaches, on meshes too large for any cache.
+"""The share of memory's bandwidth that a sweep reaches, on meshes of hundreds of megabytes.
 
-A sweep's bytes are counted from its kernels, as each array that one reads or writes, once.
+A sweep's bytes are counted from its kernels, as each array that one reads or writes, once. The last
+cache may still hold an array from the kernel before, so the share is an upper bound.
 """
 
 import time

@@ -35,8 +35,8 @@ def counted(case: Case) -> dict[str, Any]:
         log = Path(folder, "log.csv")
         logged = {"solver.petsc_options.log_view": f":{log}:ascii_csv"}
         run = record(replace(case, settings=case.settings | logged))
-        events = pd.read_csv(log, usecols=["Event Name", "Count"], index_col=False)
-    calls = events.groupby("Event Name")["Count"].max()
+        events = pd.read_csv(log, usecols=["Stage Name", "Event Name", "Count"], index_col=False)
+    calls = events[events["Stage Name"] == "Steps"].groupby("Event Name")["Count"].max()
     solver, steps = run["solver"], run["steps"]
     return {
         "nodes": run.get("measured", {}).get("nodes") or int(np.prod(run["cells"])),
@@ -71,4 +71,4 @@ def counts() -> Iterator[Row]:
                 2: {"measured_speed": 1 / two["times_first"]},
             }
             shown |= {"estimated_speed": speed, **measured.get(ranks, {})}
-            yield {"case": f"{case.name}, {ranks} ranks", **shown}
+            yield {"case": f"{case.name}, on {ranks}", **shown}
