@@ -4,20 +4,11 @@ Each set is compared with one of its channels under the same stimuli, which keep
 throughout. All have their models' own conductances, and their traces and events are written.
 """
 
-import json
-import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-from ibfem.scenario.plan import Plan
-from ibfem.scenario.scenario import Scenario
 from ibfem.simulation.history import History
-from ibfem.simulation.loop import TimeLoop
+from ibfem.studies.benchmark.inside import running
 from ibfem.studies.benchmark.timing import Case, Row, compare
 
 _SPINE = {"domain.cell_size": "25 nm", "time.end": "10 ms"}
@@ -57,21 +48,11 @@ COMPARISONS = [
 ]
 
 
-def _in_file(case: Case, path: Path) -> Case:
-    """The same case with its lists of tables in a scenario file, as `compare` cannot set those."""
-    lines, settings = [f'base = "{case.scenario}"'], dict(case.settings)
-    for key in "stimuli", "channels":
-        for table in settings.pop(key):
-            lines += [f"[[{key}]]", *(f"{name} = {json.dumps(v)}" for name, v in table.items())]
-    path.write_text("\n".join(lines))
-    return replace(case, scenario=str(path), settings=settings)
-
-
 def activity(case: Case) -> Row:
     """From one more run, which has the same seed and so the same events."""
-    plan, history = Plan(Scenario.load(case.scenario).with_settings(case.settings)), History(None)
-    with ExitStack() as cleanup:
-        TimeLoop(plan, MPI.COMM_SELF, cleanup).run(history, lambda: None)
+    with running(case) as live:
+        live.run(history := History(None), lambda: None)
+    plan = live.plan
     models: dict[str, Any] = {channel.name: channel.group.model for channel in plan.channels}
     events = history.event_table()
     openings = sum(
@@ -85,8 +66,6 @@ def activity(case: Case) -> Row:
 
 
 def thousand() -> Iterator[Row]:
-    for stated in COMPARISONS:
-        with tempfile.TemporaryDirectory() as folder:
-            cases = [_in_file(case, Path(folder, f"{n}.toml")) for n, case in enumerate(stated)]
-            for case, row in zip(cases, compare(*cases), strict=True):
-                yield row | activity(case)
+    for cases in COMPARISONS:
+        for case, row in zip(cases, compare(*cases), strict=True):
+            yield row | activity(case)

@@ -10,10 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ibfem.studies.benchmark.timing import Case, Row, compare, record
+from ibfem.studies.benchmark.timing import Case, Row, compare, nodes, record
 
 RANKS = 1, 2, 4, 8, 16
 _WAIT_MS = 0.01
@@ -39,7 +38,7 @@ def counted(case: Case) -> dict[str, Any]:
     calls = events[events["Stage Name"] == "Steps"].groupby("Event Name")["Count"].max()
     solver, steps = run["solver"], run["steps"]
     return {
-        "nodes": run.get("measured", {}).get("nodes") or int(np.prod(run["cells"])),
+        "nodes": nodes(run),
         "most_nodes": solver["most_nodes_on_a_rank"],
         "ghost_percent": 100 * solver["most_ghosts_on_a_rank"] / solver["most_nodes_on_a_rank"],
         "sweeps_per_step": solver["iterations"] / steps,

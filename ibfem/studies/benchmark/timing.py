@@ -1,6 +1,5 @@
 """Times whole runs. Each is a process of its own, so its memory is its own too."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ibfem.errors import IbfemError
+from ibfem.formats.toml import toml_value
 from ibfem.results import load_run
 
 Row = dict[str, Any]
@@ -40,6 +40,10 @@ class Case:
     """Of another version of ibfem, to run in place of this one."""
 
 
+def nodes(run: dict[str, Any]) -> int:
+    return int(run.get("measured", {}).get("nodes") or np.prod(run["cells"]))
+
+
 def record(case: Case) -> dict[str, Any]:
     """The run's record, with its voltage trace."""
     command = [sys.executable, "-m", "ibfem", "run", case.scenario]
@@ -48,7 +52,7 @@ def record(case: Case) -> dict[str, Any]:
         launcher = str(beside) if beside.exists() else shutil.which("mpiexec") or "mpiexec"
         command = [launcher, "-n", str(case.ranks), *command]
     for key, value in (_QUIET | case.settings).items():
-        command += ["--set", f"{key}={json.dumps(value)}"]
+        command += ["--set", f"{key}={toml_value(value)}"]
     environment = dict(os.environ)
     if case.checkout:
         environment["PYTHONPATH"] = f"{case.checkout}{os.pathsep}{case.checkout / 'plugins'}"
@@ -81,7 +85,7 @@ def compare(*cases: Case, voltages: bool = False, rounds: int | None = None) -> 
     for case, run, times in zip(cases, done[-1], ms.T, strict=True):
         row = {
             "case": case.name,
-            "nodes": run.get("measured", {}).get("nodes") or int(np.prod(run["cells"])),
+            "nodes": nodes(run),
             "ms_per_step": float(np.median(times)),
             "least": float(times.min()),
             "most": float(times.max()),

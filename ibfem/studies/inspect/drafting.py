@@ -1,8 +1,6 @@
 """A first scenario for a mesh, as a table and as text."""
 
-import json
 import math
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +9,7 @@ import numpy as np
 
 from ibfem.formats.surfaces import is_skeleton, is_surface, read_mesh
 from ibfem.formats.text import read_table
+from ibfem.formats.toml import toml_key, toml_value
 from ibfem.geometry.anatomy.finding import Anatomy
 from ibfem.geometry.shapes import Body
 from ibfem.geometry.shapes.shape import THIN_EXTENT_UM
@@ -91,17 +90,7 @@ def as_toml(table: Mapping[str, Any]) -> str:
         lines += ["", header] * bool(header)
         for key, value in section.items():
             remark = _REMARKS.get(f"{name}.{key}".lstrip("."))
-            lines.append(f"{_key(key)} = {_value(value)}" + (f"  # {remark}" if remark else ""))
+            lines.append(
+                f"{toml_key(key)} = {toml_value(value)}" + (f"  # {remark}" if remark else "")
+            )
     return "\n".join(lines) + "\n"
-
-
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    return json.dumps(value, ensure_ascii=False, default=str)
